@@ -1,0 +1,3 @@
+from stream_attr.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,58 @@
+"""The settings that decide a release, in the stable form that ledgers store and compare."""
+
+import json
+from collections.abc import Mapping
+from hashlib import sha256
+
+from stream_attr.config.model import Config
+from stream_attr.core.calendar import FOREVER, duration_text, iso
+from stream_attr.core.columns import REQUIRED
+
+
+def digest(value: object) -> str:
+    return sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()[:32]
+
+
+def release_settings(config: Config) -> dict[str, str]:
+    policy, period = config.policy, config.period
+    settings = {
+        "attribution.rule": policy.rule,
+        "attribution.lookback": ", ".join(
+            f"{kind}: {duration_text(age)}" for kind, age in sorted(policy.lookbacks.items())
+        ),
+        "attribution.id_memory": duration_text(policy.id_memory),
+        "attribution.include_simultaneous": str(policy.include_simultaneous).lower(),
+        "attribution.half_life": duration_text(policy.half_life) if policy.rule == "time_decay" else "",
+        "attribution.weights": digest([policy.positions.by_length, policy.positions.first_middle_last]),
+        "attribution.priority": digest(policy.priorities) if policy.rule == "priority" else "",
+        "privacy.unit": policy.unit,
+        "privacy.enforcement": policy.enforcement,
+        "privacy.bound": str(policy.bound),
+        "privacy.epsilon": str(config.epsilon),
+        "privacy.delta": str(config.delta),
+        "privacy.epoch": str(period.epoch or "none"),
+        "release.window": str(period.window),
+        "release.timezone": period.zone,
+        "release.start": iso(period.start),
+        "release.end": iso(period.end) if period.end < FOREVER else "none",
+        "query": digest(
+            [[q.name, q.metric, q.by, q.keys, q.where, q.share, q.value_min, q.value_cap] for q in config.queries]
+        ),
+        "ledger.account": config.ledger.account,
+    }
+    for kind, mapping in config.inputs.items():
+        # Another spelling of a user or an id would hand out fresh budgets.
+        for field in ("id", *REQUIRED[kind][1:]):
+            source = mapping.constants.get(field) or ", ".join(mapping.columns.get(field, (field,)))
+            settings[f"input.{kind}s.columns.{field}"] = source
+    return settings
+
+
+def changed_settings(stored: Mapping[str, str], current: Mapping[str, str]) -> list[str]:
+    """Only what was stored is compared, so a later version can add settings."""
+    hidden = ("query", "attribution.weights", "attribution.priority")
+    return [
+        key if key in hidden else f"{key} (was {value}, now {current.get(key)})"
+        for key, value in stored.items()
+        if current.get(key) != value
+    ]

@@ -1,0 +1,1 @@
+"""Attribution and contribution bounding on batches of columns. No I/O, clocks or randomness."""

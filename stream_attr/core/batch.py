@@ -1,0 +1,86 @@
+"""One batch of events, numbered and ordered for attribution."""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import polars as pl
+
+from stream_attr.core.arrays import Ints, Mask, number_groups, opens_run, stable_order
+from stream_attr.core.budgets import ScopeNames
+from stream_attr.core.columns import PAIR, event_order, integers, with_names
+from stream_attr.core.policy import SCOPE_FIELDS, Unit
+
+
+def number_rows(keys: pl.DataFrame, others: pl.DataFrame | None = None) -> tuple[Ints, Ints]:
+    """Dense numbers for the distinct rows of `keys`, and the same for `others`, with -1 where there is no match."""
+    numbered = keys.unique().with_row_index("number")
+    both = keys if others is None else pl.concat([keys, others.select(keys.columns)])
+    numbers = integers(both.join(numbered, on=keys.columns, how="left", maintain_order="left")["number"].fill_null(-1))
+    return numbers[: keys.height], numbers[keys.height :]
+
+
+@dataclass(frozen=True)
+class Conversions:
+    """Sorted by pair and time. `turn` orders one user's conversions across advertisers."""
+
+    frame: pl.DataFrame
+    user: Ints
+    pair: Ints
+    turn: Ints
+    epoch: Ints
+
+    @classmethod
+    def arrange(cls, frame: pl.DataFrame, pair: Ints, epoch: Ints) -> "Conversions":
+        user, _ = number_rows(frame.select("user_id"))
+        in_turn = event_order(frame, user)
+        turn = stable_order(pair[in_turn])
+        order = in_turn[turn]
+        return cls(frame[order], user[order], pair[order], turn, epoch[order])
+
+    @cached_property
+    def in_turn(self) -> Ints:
+        return stable_order(self.turn)
+
+    @cached_property
+    def opens_epoch(self) -> Mask:
+        return opens_run(self.pair, self.epoch)
+
+
+@dataclass(frozen=True)
+class Scopes:
+    """The scope and epoch, as one dense number, of each of some rows."""
+
+    number: Ints
+    count: int
+    names: ScopeNames
+
+    @classmethod
+    def of_conversions(cls, unit: Unit, conversions: Conversions) -> "Scopes":
+        number, first = number_groups(conversions.user if unit == "user" else conversions.pair, conversions.epoch)
+        return cls(number, len(first), _names(conversions.frame, unit, first, conversions.epoch[first]))
+
+    @classmethod
+    def of_touches(
+        cls, unit: Unit, impressions: pl.DataFrame, impression: Ints, conversions: Conversions, conversion: Ints
+    ) -> "Scopes":
+        """For the units that hold only impressions. The epoch is the conversion's."""
+        owner = impression
+        if unit != "impression":
+            publisher, _ = number_rows(impressions.select("publisher_id"))
+            holder = conversions.user if unit == "user_publisher" else conversions.pair
+            owner, _ = number_groups(holder[conversion], publisher[impression])
+        epoch = conversions.epoch[conversion]
+        number, first = number_groups(owner, epoch)
+        return cls(number, len(first), _names(impressions, unit, impression[first], epoch[first]))
+
+
+def _names(events: pl.DataFrame, unit: Unit, rows: Ints, epoch: Ints) -> ScopeNames:
+    @cache
+    def names() -> pl.DataFrame:
+        if unit == "impression":
+            fields = with_names(events).select(*PAIR, "publisher_id", "timestamp", "id")
+        else:
+            fields = events.select(SCOPE_FIELDS[unit])
+        return fields[rows].with_columns(epoch=pl.Series(epoch))
+
+    return names

@@ -1,0 +1,106 @@
+"""Events as columns: their schema, their order, their names and their duplicates.
+
+A frame of either kind has `timestamp` (microseconds), `user_id`, `advertiser_id` and `id` (null without one).
+Impressions add `publisher_id`, conversions add `value`, and both add the fields that the settings refer to.
+"""
+
+import json
+from collections.abc import Iterable, Sequence
+from hashlib import blake2b
+from typing import Literal
+
+import numpy as np
+import polars as pl
+
+from stream_attr.core.arrays import Ints, Mask, opens_run, stable_order
+
+Kind = Literal["impression", "conversion"]
+KINDS: tuple[Kind, ...] = ("impression", "conversion")
+PAIR = ["user_id", "advertiser_id"]
+REQUIRED: dict[Kind, tuple[str, ...]] = {
+    "impression": ("timestamp", *PAIR, "publisher_id"),
+    "conversion": ("timestamp", *PAIR),
+}
+NUMBER_FIELD: dict[Kind, str] = {"impression": "priority", "conversion": "value"}
+
+_JSON_ESCAPES = {'"': '\\"', "\\": "\\\\", **{chr(code): f"\\u{code:04x}" for code in range(32)}}
+
+
+def event_schema(kind: Kind, fields: Iterable[str] = ()) -> pl.Schema:
+    """The order of the columns is the order in which content breaks ties."""
+    fixed = ["timestamp", "id", *REQUIRED[kind][1:], *(["value"] if kind == "conversion" else [])]
+    types = {"timestamp": pl.Int64(), NUMBER_FIELD[kind]: pl.Float64()}
+    return pl.Schema({name: types.get(name, pl.String()) for name in [*fixed, *sorted(set(fields) - set(fixed))]})
+
+
+def integers(column: pl.Series) -> Ints:
+    return column.cast(pl.Int64).to_numpy()
+
+
+def json_string(text: pl.Expr) -> pl.Expr:
+    """Spelled out here because stored keys must not change with a library's choice of escapes."""
+    return pl.concat_str(pl.lit('"'), text.str.replace_many(_JSON_ESCAPES), pl.lit('"'))
+
+
+def json_object(members: Sequence[tuple[str, pl.Expr]]) -> pl.Expr:
+    """An object from names and values that are JSON already."""
+    parts = [pl.lit("{")]
+    for position, (name, value) in enumerate(members):
+        parts += [pl.lit(f"{', ' if position else ''}{json.dumps(name)}: "), value]
+    return pl.concat_str(*parts, pl.lit("}"))
+
+
+def event_order(events: pl.DataFrame, groups: Ints) -> Ints:
+    """Row numbers by group, then time, then id as text, then content."""
+    times = events["timestamp"].to_numpy()
+    order = np.argsort(times)
+    order = order[stable_order(groups[order])]
+    opens = opens_run(groups[order], times[order])
+    if not opens.all():
+        tied = np.flatnonzero(~(opens & np.append(opens[1:], True)))
+        rows = order[tied]
+        keys = [pl.Series(np.cumsum(opens)[tied]), *events.columns]
+        order[tied] = rows[events[rows].select(pl.arg_sort_by(keys, nulls_last=True)).to_series().to_numpy()]
+    return order
+
+
+def identity_fields(events: pl.DataFrame, kind: Kind) -> pl.DataFrame:
+    return events.select("id", *REQUIRED[kind][1:])
+
+
+def shared_rows(hashes: np.ndarray) -> Ints:
+    """The rows whose hash occurs more than once."""
+    ordered = np.sort(hashes)
+    repeated = ordered[1:][ordered[1:] == ordered[:-1]]
+    if not len(repeated):
+        return np.empty(0, dtype=np.int64)
+    return np.flatnonzero(repeated[np.searchsorted(repeated[:-1], hashes)] == hashes)
+
+
+def find_copies(events: pl.DataFrame, kind: Kind, memory: int) -> Mask:
+    """Marks each row whose id came before, at most `memory` earlier."""
+    copies = np.zeros(events.height, dtype=np.bool_)
+    identity = identity_fields(events, kind)
+    named = np.flatnonzero(events["id"].is_not_null().to_numpy())
+    # Hashes only narrow the search; the comparison below is on the text.
+    rows = named[shared_rows(identity.hash_rows().to_numpy()[named])]
+    if len(rows):
+        rows = rows[events[rows].select(pl.arg_sort_by(*identity.columns, *events.columns)).to_series().to_numpy()]
+        same = [pl.col(name) == pl.col(name).shift() for name in identity.columns]
+        repeats = pl.all_horizontal(*same, pl.col("timestamp").diff() <= memory).fill_null(False)
+        copies[rows] = events[rows].select(repeats).to_series().to_numpy()
+    return copies
+
+
+def with_names(events: pl.DataFrame) -> pl.DataFrame:
+    """Fills each missing id with a digest of the row, numbered where rows are identical."""
+    rows = np.flatnonzero(events["id"].is_null().to_numpy())
+    if not len(rows):
+        return events
+    seen: dict[str, int] = {}
+    names = []
+    for row in events[rows].iter_rows():
+        digest = blake2b(json.dumps(row).encode(), digest_size=12).hexdigest()
+        seen[digest] = seen.get(digest, 0) + 1
+        names.append(f"~{digest}-{seen[digest]}")
+    return events.with_columns(events["id"].clone().scatter(rows, names))

@@ -1,0 +1,143 @@
+"""The attribution system, as replay, the stream and the audit all run it.
+
+A batch must hold every event that its due conversions depend on. A log may be cut into batches by user,
+in any order, or by the conversions' time, oldest first, with `spent` carrying the budgets across.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+
+from stream_attr.core.admission import admit
+from stream_attr.core.arrays import Ints, Mask, cover_counts
+from stream_attr.core.batch import Conversions, number_rows
+from stream_attr.core.bounding import bound_conversions, bound_reaches, bound_triples
+from stream_attr.core.budgets import Budgets, SpentLookup
+from stream_attr.core.calendar import FOREVER, Period
+from stream_attr.core.columns import PAIR, Kind, event_order, find_copies, with_names
+from stream_attr.core.credit import Triples, give_credit
+from stream_attr.core.paths import Reaches, find_reaches
+from stream_attr.core.policy import ONE, Policy
+
+TRIPLE_FIELDS = (
+    "impression_id",
+    "conversion_id",
+    "weight",
+    *PAIR,
+    "publisher_id",
+    "impression_time",
+    "conversion_time",
+)
+
+
+@dataclass
+class Attribution:
+    impressions: pl.DataFrame
+    conversions: pl.DataFrame
+    # Computed as they are read, and readable once: multi-touch paths can be far larger than the log.
+    triples: Iterable[Triples]
+    charges: list[tuple[pl.DataFrame, Ints]]
+    tally: Counter[str]
+
+    @cached_property
+    def _named(self) -> tuple[pl.DataFrame, pl.DataFrame]:
+        impressions = with_names(self.impressions).select(
+            "publisher_id", impression_id="id", impression_time="timestamp"
+        )
+        return impressions, with_names(self.conversions).select(*PAIR, conversion_id="id", conversion_time="timestamp")
+
+    def describe(self, triples: Triples) -> pl.DataFrame:
+        impressions, conversions = self._named
+        frame = impressions[triples.impression].hstack(conversions[triples.conversion])
+        return frame.with_columns(weight=pl.Series(triples.credit / ONE)).select(TRIPLE_FIELDS)
+
+
+def attribute(
+    policy: Policy,
+    period: Period,
+    impressions: pl.DataFrame,
+    conversions: pl.DataFrame,
+    *,
+    due: Mask | None = None,
+    spent: SpentLookup | None = None,
+) -> Attribution:
+    """Conversions that are not `due` only serve to recognise copies."""
+    tally: Counter[str] = Counter()
+    conversions = _reportable(policy, period, conversions, due, tally)
+    impressions = impressions.filter(~_copies(policy, impressions, "impression", tally))
+    conversion_pair, pair = number_rows(conversions.select(PAIR), impressions)
+    epoch = period.epoch_numbers(conversions["timestamp"].to_numpy())
+    ordered = Conversions.arrange(conversions, conversion_pair, epoch)
+    start, stop = find_reaches(policy, impressions, pair, ordered.frame["timestamp"].to_numpy(), ordered.pair)
+    reaching = start < stop
+    has_path = cover_counts(start[reaching], stop[reaching], conversions.height) > 0
+    _count_misses(impressions, pair, ordered, has_path, tally)
+
+    budgets = Budgets(policy.bound, spent)
+    chosen, admitted = has_path, reaching
+    if policy.enforcement == "admission":
+        admitted, chosen = admit(policy, period, impressions, ordered, budgets)
+    rows = np.flatnonzero(reaching)
+    rows = rows[event_order(impressions[rows], pair[rows])]
+    impressions = impressions[rows]
+    reaches = Reaches(np.arange(len(rows)), start[rows], stop[rows], conversions.height).where(admitted[rows])
+
+    triples, credited = _bounded_credit(policy, impressions, ordered, reaches, chosen, budgets)
+    tally["attributed"] = credited
+    tally["dropped_by_bound"] = int(has_path.sum()) - credited
+    return Attribution(impressions, ordered.frame, triples, budgets.charges, tally)
+
+
+def _bounded_credit(
+    policy: Policy,
+    impressions: pl.DataFrame,
+    conversions: Conversions,
+    reaches: Reaches,
+    chosen: Mask,
+    budgets: Budgets,
+) -> tuple[Iterator[Triples], int]:
+    """The triples, and how many conversions they cover."""
+    if policy.enforcement == "post" and policy.impression_only_unit:
+        unbounded = give_credit(policy, impressions, reaches, chosen)
+        kept = bound_triples(policy.unit, impressions, conversions, unbounded, budgets)
+        return iter([kept]), len(np.unique(kept.conversion))
+    if policy.enforcement == "pre" and policy.impression_only_unit:
+        reaches = bound_reaches(policy.unit, impressions, conversions, reaches, budgets)
+    elif policy.enforcement != "admission" and policy.unit != "conversion":
+        chosen = bound_conversions(policy.unit, conversions, chosen, budgets)
+    chosen = chosen & (reaches.path_lengths() > 0)
+    return give_credit(policy, impressions, reaches, chosen), int(chosen.sum())
+
+
+def _copies(policy: Policy, events: pl.DataFrame, kind: Kind, tally: Counter[str]) -> Mask:
+    copies = find_copies(events, kind, policy.id_memory)
+    tally[f"duplicate_{kind}s"] = int(copies.sum())
+    return copies
+
+
+def _reportable(
+    policy: Policy, period: Period, conversions: pl.DataFrame, due: Mask | None, tally: Counter[str]
+) -> pl.DataFrame:
+    wanted = ~_copies(policy, conversions, "conversion", tally)
+    if due is not None:
+        wanted &= due
+    times = conversions["timestamp"].to_numpy()
+    within = (times >= period.start) & (times < period.end)
+    tally["outside_period"] = int((wanted & ~within).sum())
+    return conversions.filter(wanted & within)
+
+
+def _count_misses(
+    impressions: pl.DataFrame, pair: Ints, conversions: Conversions, has_path: Mask, tally: Counter[str]
+) -> None:
+    # The spare last slot takes the impressions whose pair is -1.
+    earliest = np.full(len(has_path) + 1, FOREVER)
+    np.minimum.at(earliest, pair, impressions["timestamp"].to_numpy())
+    ages = (conversions.frame["timestamp"].to_numpy() - earliest[conversions.pair])[~has_path]
+    tally["unattributed"] = len(ages)
+    tally["missed_by_tie"] = int((ages == 0).sum())
+    tally["missed_by_lookback"] = int((ages > 0).sum())

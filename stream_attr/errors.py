@@ -1,0 +1,50 @@
+"""Errors that a user can act on. Each message names the cause and the remedy."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class StreamAttrError(Exception):
+    """The base of every error that is not a bug of ours."""
+
+
+class ConfigError(StreamAttrError):
+    """A setting is missing or malformed, or the settings together give no guarantee."""
+
+
+class InputError(StreamAttrError):
+    """A log cannot be read, is ambiguous, or has too many unusable rows."""
+
+
+class LedgerError(StreamAttrError):
+    """The ledger cannot be used or trusted, so nothing is released."""
+
+
+class AlreadyReleasedError(LedgerError):
+    """The period was released before, from other data or settings."""
+
+
+class BudgetError(LedgerError):
+    """The release would take its account past `max_epsilon`."""
+
+
+class LedgerUnreachableError(LedgerError):
+    """The ledger does not answer. Trying again may succeed."""
+
+
+class StreamError(StreamAttrError):
+    """A stream cannot go on without losing or doubling events."""
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence to append to a message about the unknown `name`."""
+    choices = sorted(known)
+    if nearest := get_close_matches(name[:100].lower(), choices, n=1):
+        return f"Did you mean {nearest[0]!r}?"
+    return f"Choose from: {', '.join(choices[:30])}."
+
+
+def excerpt(value: object) -> str:
+    """Users' text, quoted and cut short, with no control characters left for a terminal to obey."""
+    text = repr(value)
+    return text if len(text) <= 80 else text[:77] + "..."

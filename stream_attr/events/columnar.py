@@ -1,0 +1,79 @@
+"""Parquet files and in-memory frames, whose columns have types."""
+
+import json
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+
+import polars as pl
+
+from stream_attr.core.arrays import Ints
+from stream_attr.errors import InputError
+from stream_attr.events.header import locate_columns
+from stream_attr.events.table import MAX_COLUMNS, Request, Table
+
+_ROWS_PER_TABLE = 125_000
+
+
+def leaf_columns(schema: Mapping[str, pl.DataType]) -> dict[str, pl.Expr]:
+    """Every column that could be a field, with those of structs under dotted names."""
+
+    def leaves(name: str, column: pl.Expr, dtype: object) -> Iterator[tuple[str, pl.Expr]]:
+        if isinstance(dtype, pl.Struct):
+            for position, field in enumerate(dtype.fields):
+                yield from leaves(f"{name}.{field.name}", column.struct[position], field.dtype)
+        elif not isinstance(dtype, pl.List | pl.Array | pl.Object):
+            yield name, column
+
+    found = dict(leaf for n, (name, dtype) in enumerate(schema.items()) for leaf in leaves(name, pl.nth(n), dtype))
+    if len(found) > MAX_COLUMNS:
+        raise InputError(f"There are {len(found):,} columns, over the limit of {MAX_COLUMNS:,}. Export fewer.")
+    return found
+
+
+def read_tables(scan: pl.LazyFrame, request: Request) -> Iterator[tuple[Callable[[], Table], int]]:
+    """Each table, with the count of rows up to its end."""
+    leaves = leaf_columns(scan.collect_schema())
+    positions = locate_columns(list(leaves), request)
+    columns = list(leaves.values())
+    selected = scan.select(columns[position].alias(str(n)) for n, position in enumerate(positions.values()))
+
+    def table(frame: pl.DataFrame, offset: int) -> Table:
+        def originals(rows: Ints) -> list[tuple[int, bytes]]:
+            whole = scan.slice(offset, frame.height).collect()[rows]
+            return list(zip(rows.tolist(), json_rows(whole), strict=True))
+
+        return Table(
+            dict(zip(positions, frame.rechunk().get_columns(), strict=True)), frame.height, originals, frame.height
+        )
+
+    offset = 0
+    for frame in selected.collect_batches(chunk_size=_ROWS_PER_TABLE):
+        yield partial(table, frame, offset), offset + frame.height
+        offset += frame.height
+
+
+def json_rows(frame: pl.DataFrame) -> list[bytes]:
+    """Rows as JSON that reads back the same, NaN included."""
+    plain = (pl.Float32, pl.Binary, pl.Datetime, pl.Date)
+    frame = pl.DataFrame(as_text(column) if column.dtype in plain else column for column in frame.get_columns())
+    return [json.dumps(row, default=str, ensure_ascii=False).encode() for row in frame.iter_rows(named=True)]
+
+
+def as_text(column: pl.Series) -> pl.Series:
+    """Spelled as the same value in JSON would be."""
+    if isinstance(column.dtype, pl.Datetime):
+        if column.dtype.time_zone:
+            return column.dt.convert_time_zone("UTC").dt.strftime("%Y-%m-%dT%H:%M:%S%.fZ")
+        return column.dt.strftime("%Y-%m-%dT%H:%M:%S%.f")
+    if column.dtype.is_float():
+        return column.cast(pl.String).str.strip_suffix(".0")
+    if column.dtype == pl.Binary:
+        return pl.Series(column.name, [None if value is None else _decoded(value) for value in column], dtype=pl.String)
+    return column.cast(pl.String)
+
+
+def _decoded(value: bytes) -> str:
+    try:
+        return value.decode()
+    except UnicodeDecodeError:
+        return value.hex()

@@ -1,0 +1,107 @@
+"""Reads one JSON record. This defines what a record means; json_lines.py only gets there faster."""
+
+import json
+import math
+import re
+from decimal import Decimal
+from functools import lru_cache
+from typing import Any
+
+from stream_attr.errors import excerpt
+from stream_attr.events.table import MAX_NESTING, MAX_ROW_BYTES, Rejection, Request, bad_encoding, loose, too_large
+
+_STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+_loose = lru_cache(maxsize=4096)(loose)
+
+
+class _Integer(str):
+    """Kept as its digits, however many there are."""
+
+
+def _first_wins(members: list[tuple[str, Any]]) -> dict[str, Any]:
+    found = dict(members)
+    return found if len(found) == len(members) else dict(reversed(members))
+
+
+DECODER = json.JSONDecoder(parse_int=_Integer, object_pairs_hook=_first_wins)
+
+
+def nests_too_deep(record: bytes) -> bool:
+    if record.count(b"{") + record.count(b"[") <= MAX_NESTING:
+        return False
+    depth = 0
+    for bracket in re.sub(rb"[^\[\]{}]+", b"", _STRING.sub(b"", record)):
+        depth += 1 if bracket in b"[{" else -1
+        if depth > MAX_NESTING:
+            return True
+    return False
+
+
+def read_record(line: int, original: bytes, request: Request) -> list[str | None] | Rejection:
+    if len(original) > MAX_ROW_BYTES:
+        return too_large(line, original)
+    if nests_too_deep(original):
+        return Rejection(line, "too_deep", f"the record nests more than {MAX_NESTING} levels deep", original)
+    try:
+        record = DECODER.decode(original.decode("utf-8-sig"))
+    except UnicodeDecodeError:
+        return bad_encoding(line, original)
+    except json.JSONDecodeError as error:
+        return Rejection(line, "not_json", f"not JSON: {error.msg} at character {error.pos + 1}", original)
+    if not isinstance(record, dict):
+        return Rejection(line, "wrong_type", "the record is not a JSON object", original)
+    values = []
+    for name in request.names:
+        value = follow(record, name)
+        if isinstance(value, dict | list) or (isinstance(value, bool) and name in request.never_boolean):
+            return Rejection(line, "wrong_type", f"{excerpt(name)} is neither text nor a number", original)
+        if isinstance(value, float) and not math.isfinite(value):
+            return Rejection(line, "not_finite", f"{excerpt(name)} is NaN or infinite", original)
+        if isinstance(value, str) and not value.isascii() and re.search("[\ud800-\udfff]", value):
+            return Rejection(line, "bad_encoding", f"{excerpt(name)} has half of a surrogate pair", original)
+        values.append(_text(value, name in request.comma_decimals))
+    return values
+
+
+def follow(node: Any, path: str) -> Any:
+    """A key by its exact name, then a dotted path, then a key by a loose spelling."""
+    if isinstance(node, list):
+        return _follow_list(node, path)
+    if not isinstance(node, dict):
+        return None
+    if node.get(path) is not None:
+        return node[path]
+    head, dot, rest = path.partition(".")
+    if dot and (found := follow(node.get(head), rest)) is not None:
+        return found
+    for key, value in node.items():
+        if dot and key != head and _loose(key) == _loose(head):
+            value = follow(value, rest)
+        elif _loose(key) != _loose(path):
+            continue
+        if value is not None:
+            return value
+    return None
+
+
+def _follow_list(items: list[Any], path: str) -> Any:
+    """By position, or by key in a list of {"key": ..., "value": {"string_value": ...}}, as GA4 exports have."""
+    head, _, rest = path.partition(".")
+    if head.isascii() and head.isdecimal() and len(head) < 9:
+        value = items[int(head)] if int(head) < len(items) else None
+    else:
+        value = next((item.get("value") for item in items if isinstance(item, dict) and item.get("key") == head), None)
+        if isinstance(value, dict) and not rest:
+            value = next((value[key] for key in value if key.endswith("_value") and value[key] is not None), None)
+    return follow(value, rest) if rest else value
+
+
+def _text(value: str | float | bool | None, comma_decimal: bool) -> str | None:
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, float):
+        digits = format(Decimal(repr(value)), "f").removesuffix(".0")
+        return digits.replace(".", ",") if comma_decimal else digits
+    if isinstance(value, _Integer):
+        return "0" if value == "-0" else str(value)
+    return value

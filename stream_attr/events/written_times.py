@@ -1,0 +1,99 @@
+"""Dates and times written out, as in 2026-01-05T09:30:00Z or 5.1.2026 9:30."""
+
+import re
+
+import numpy as np
+import polars as pl
+
+from stream_attr.config.model import Dialect
+from stream_attr.core.arrays import Ints
+from stream_attr.core.columns import integers
+from stream_attr.events.civil import AMBIGUOUS_DATE, NO_OFFSET, UNREADABLE, Civil, to_instants
+
+_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+_NAME = rf"(?:{'|'.join(_MONTHS)})[a-z]{{0,6}}"
+_WRITTEN = (
+    r"(?i)^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(?:"
+    r"(?<y1>[0-9]{4})[-/.](?<m1>[0-9]{1,2})[-/.](?<d1>[0-9]{1,2})"
+    r"|(?<y2>[0-9]{4})(?<m2>[0-9]{2})(?<d2>[0-9]{2})"
+    r"|(?<first>[0-9]{1,2})[-/.](?<second>[0-9]{1,2})[-/.](?<y3>[0-9]{4})"
+    rf"|(?<d4>[0-9]{{1,2}})[-/ ](?<name4>{_NAME})[-/ ](?<y4>[0-9]{{4}})"
+    rf"|(?<name5>{_NAME})\.? (?<d5>[0-9]{{1,2}}),? (?<y5>[0-9]{{4}})"
+    r")(?:(?:[T:]|,? +)(?:(?<h1>[0-9]{1,2}):(?<n1>[0-9]{2})(?::(?<s1>[0-9]{2})(?:[.,](?<f1>[0-9]+))?)?"
+    r"|(?<h2>[0-9]{2})(?<n2>[0-9]{2})(?<s2>[0-9]{2})(?:[.,](?<f2>[0-9]+))?)"
+    r"\s?(?<half>[ap]m)? ?(?<utc>z|utc|gmt)?(?:(?<sign>[+-])(?<oh>[0-9]{2})(?::?(?<om>[0-9]{2}))?)?(?: utc)?)?$"
+)
+_FIXED_ISO = re.compile(rb"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.(\d{1,9}))?(Z|[+-]\d\d:\d\d)?")
+
+
+def read_fixed_iso(text: pl.Series, dialect: Dialect) -> Ints:
+    """A shortcut for the usual spelling. It leaves UNREADABLE wherever `read_written` has to decide."""
+    instants = np.full(len(text), UNREADABLE)
+    widths = integers(text.str.len_bytes().fill_null(0))
+    for width in np.flatnonzero(np.bincount(np.minimum(widths, 40))[:36]).tolist():
+        rows = np.flatnonzero(widths == width)
+        if layout := _FIXED_ISO.fullmatch(text[int(rows[0])].encode()) if width else None:
+            same = text if len(rows) == len(text) else text.gather(rows)
+            grid = same.cast(pl.Binary).bin.reinterpret(dtype=pl.Array(pl.UInt8, width)).to_numpy()
+            instants[rows] = _read_like(layout, np.ascontiguousarray(grid.T), dialect)
+    return instants
+
+
+def _read_like(layout: re.Match[bytes], characters: np.ndarray, dialect: Dialect) -> Ints:
+    digits = characters - ord("0")
+    alike = np.ones(characters.shape[1], dtype=np.bool_)
+    for position, expected in enumerate(layout[0]):
+        alike &= digits[position] <= 9 if chr(expected).isdigit() else characters[position] == expected
+
+    def number(start: int, width: int) -> Ints:
+        value = np.zeros(characters.shape[1], dtype=np.int32)
+        for position in range(start, start + width):
+            value = value * 10 + digits[position]
+        return value.astype(np.int64)
+
+    decimals = min(len(layout[1] or b""), 6)
+    offset = np.full(len(alike), 0 if layout[2] else NO_OFFSET)
+    if layout[2] and layout[2] != b"Z":
+        at = layout.start(2)
+        offset = (number(at + 1, 2) * 60 + number(at + 4, 2)) * (-1 if layout[2].startswith(b"-") else 1)
+    month, day, hour, minute, second = (number(start, 2) for start in (5, 8, 11, 14, 17))
+    civil = Civil(number(0, 4), month, day, hour, minute, second, number(20, decimals) * 10 ** (6 - decimals), offset)
+    return np.where(alike, to_instants(civil, dialect), UNREADABLE)
+
+
+def read_written(text: pl.Series, dialect: Dialect, evidence: set[tuple[str, str]]) -> Ints:
+    parts = text.str.extract_groups(_WRITTEN).struct.unnest()
+
+    def number(*groups: str) -> Ints:
+        return parts.select(pl.coalesce(groups).cast(pl.Int64).fill_null(0)).to_series().to_numpy()
+
+    def has(group: str, value: str | None = None) -> np.ndarray:
+        found = parts[group].is_not_null() if value is None else parts[group].str.to_lowercase().eq_missing(value)
+        return found.to_numpy()
+
+    first, second, either = number("first"), number("second"), has("first")
+    day_first = (first > 12) if dialect.date_order is None else np.full(len(text), dialect.date_order == "dmy")
+    names = parts.select(pl.coalesce("name4", "name5").str.head(3).str.to_lowercase()).to_series()
+    named_month = integers(names.replace_strict(_MONTHS, list(range(1, 13)), default=0, return_dtype=pl.Int64))
+    hour = number("h1", "h2")
+    hour = np.where(has("half"), np.where(hour > 12, 99, hour % 12 + 12 * has("half", "pm")), hour)
+    decimals = parts.select(pl.coalesce("f1", "f2").str.pad_end(6, "0").str.head(6).fill_null("0")).to_series()
+    offset = (number("oh") * 60 + number("om")) * np.where(has("sign", "-"), -1, 1)
+    civil = Civil(
+        year=number("y1", "y2", "y3", "y4", "y5"),
+        month=np.where(either, np.where(day_first, second, first), number("m1", "m2") + named_month),
+        day=np.where(either, np.where(day_first, first, second), number("d1", "d2", "d4", "d5")),
+        hour=hour,
+        minute=number("n1", "n2"),
+        second=number("s1", "s2"),
+        microsecond=integers(decimals),
+        offset=np.where(has("utc") | has("sign"), offset, NO_OFFSET),
+    )
+    instants = to_instants(civil, dialect)
+    if dialect.date_order is None:
+        real = either & (instants != UNREADABLE)
+        evidence.update(
+            ("date_order", order) for order, day in (("dmy", first), ("mdy", second)) if (real & (day > 12)).any()
+        )
+        instants[real & (first <= 12) & (second <= 12) & (first != second)] = AMBIGUOUS_DATE
+    return instants

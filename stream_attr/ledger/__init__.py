@@ -1,0 +1,1 @@
+"""Stored releases and what they cost."""

@@ -1,0 +1,75 @@
+"""The embedded store."""
+
+import os
+import sqlite3
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from stream_attr.errors import LedgerError, LedgerUnreachableError
+from stream_attr.ledger.store import META, VERSION, Write
+
+_TABLE = (
+    "CREATE TABLE IF NOT EXISTS entries (collection TEXT, key TEXT, value BLOB NOT NULL, PRIMARY KEY (collection, key))"
+)
+_SELECT = "SELECT value FROM entries WHERE collection = ? AND key = ?"
+
+
+class SqliteStore:
+    """Connects for each call, so that a deleted or replaced file is noticed instead of written to unseen."""
+
+    def __init__(self, path: Path) -> None:
+        self.label = str(path)
+        self._path = path
+        self._lock = threading.Lock()
+
+    @contextmanager
+    def _connection(self, *, create: bool = False) -> Iterator[sqlite3.Connection]:
+        try:
+            with self._lock:
+                if create and not self._path.exists():
+                    self._path.parent.mkdir(parents=True, exist_ok=True)
+                    os.close(os.open(self._path, os.O_CREAT | os.O_WRONLY, 0o600))
+                target = self._path if self._path.exists() else ":memory:"
+                connection = sqlite3.connect(target, timeout=30, isolation_level=None)
+                try:
+                    # EXTRA also syncs the folder, without which a power cut can bring back the journal and undo a commit.
+                    connection.execute("PRAGMA synchronous = EXTRA")
+                    connection.execute("PRAGMA fullfsync = ON")
+                    connection.execute(_TABLE)
+                    yield connection
+                finally:
+                    connection.close()
+        except (sqlite3.Error, OSError) as error:
+            if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY:
+                raise LedgerUnreachableError(
+                    f"The ledger {self.label} is locked by another program. Close that one."
+                ) from None
+            raise LedgerError(
+                f"The ledger {self.label} cannot be used: {error}. Check ledger.url and the file's permissions, "
+                "or restore the file from a backup."
+            ) from None
+
+    def get(self, collection: str, keys: Sequence[str]) -> list[bytes | None]:
+        with self._connection() as connection:
+            return [(connection.execute(_SELECT, (collection, key)).fetchone() or [None])[0] for key in keys]
+
+    def items(self, collection: str) -> dict[str, bytes]:
+        with self._connection() as connection:
+            return dict(connection.execute("SELECT key, value FROM entries WHERE collection = ?", (collection,)))
+
+    def commit(self, version: bytes | None, writes: Sequence[Write]) -> bool:
+        with self._connection(create=version is None) as connection:
+            connection.execute("BEGIN IMMEDIATE")
+            if (connection.execute(_SELECT, (META, VERSION)).fetchone() or [None])[0] != version:
+                return False
+            connection.executemany("INSERT OR REPLACE INTO entries VALUES (?, ?, ?)", writes)
+            connection.execute("COMMIT")
+            return True
+
+    def check_durable(self) -> None:
+        """Every connection syncs its commits."""
+
+    def close(self) -> None:
+        """No connection outlives its call."""

@@ -1,0 +1,1 @@
+"""The whole job on recorded logs, with no service."""

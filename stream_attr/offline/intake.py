@@ -1,0 +1,110 @@
+"""Reads the logs into buckets, keeping only what attribution needs."""
+
+import threading
+from collections import Counter
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import polars as pl
+
+from stream_attr.config.model import Config
+from stream_attr.core.columns import KINDS, PAIR, Kind, event_schema, identity_fields, shared_rows
+from stream_attr.errors import InputError
+from stream_attr.events.header import missing_column
+from stream_attr.events.reader import Log, read_log
+from stream_attr.events.table import match_columns
+from stream_attr.offline.buckets import Buckets
+from stream_attr.offline.rejected import RejectedRows
+
+# Called with the name of a stage, its part done from 0 to 1, and the rows read so far.
+Progress = Callable[[str, float, int], None]
+# Impressions whose user and advertiser never convert. Only a hash of each is kept, to count duplicates.
+IDLE = "idle"
+_FILTER_BITS = 27
+
+
+def bucket_schemas(config: Config) -> dict[str, pl.Schema]:
+    events: dict[str, pl.Schema] = {kind: event_schema(kind, config.fields(kind)) for kind in KINDS}
+    return events | {IDLE: pl.Schema({"user_id": pl.UInt64, "timestamp": pl.Int64})}
+
+
+def count_idle_copies(idle: pl.DataFrame, memory: int) -> int:
+    shared = idle[shared_rows(idle["user_id"].to_numpy())].sort("user_id", "timestamp")
+    return int(((shared["user_id"] == shared["user_id"].shift()) & (shared["timestamp"].diff() <= memory)).sum())
+
+
+class Intake:
+    def __init__(self, config: Config, buckets: Buckets, rejected: RejectedRows, progress: Progress) -> None:
+        self._config, self._buckets, self._rejected, self._progress = config, buckets, rejected, progress
+        self._lock = threading.Lock()
+        self._owner = ["user_id"] if config.policy.needs_whole_user else PAIR
+        # One bit for each hash of a pair that converts. A false match only keeps an impression that does nothing.
+        self._converting = np.zeros(1 << (_FILTER_BITS - 3), dtype=np.uint8)
+        self._conversions_complete = False
+        self.tally: Counter[str] = Counter()
+        # Depends on the events but not on their order, their format or any library's hash function.
+        self.checksum = 0
+        self.filled: dict[Kind, set[str]] = {kind: set() for kind in KINDS}
+        self.notes: list[str] = []
+
+    def read(self, logs: Sequence[Log]) -> None:
+        """Conversions come first, so that the impressions which cannot matter are known."""
+        total, done = max(sum(log.source.size for log in logs), 1), 0
+        headers: dict[Kind, list[Sequence[str] | None]] = {kind: [] for kind in KINDS}
+        for log in sorted(logs, key=lambda log: "conversion" not in _kinds(log)):
+            self._conversions_complete = "conversion" not in _kinds(log)
+            before, header = self.tally["read"], None
+            for chunk in read_log(log, self._take):
+                self.tally.update(read=chunk.read, ignored=chunk.ignored)
+                self._rejected.record(log.source.label, chunk.rejections)
+                self._progress("Reading", (done + chunk.progress * log.source.size) / total, self.tally["read"])
+                header = chunk.header
+            done += log.source.size
+            if self.tally["read"] == before:
+                self.notes.append(f"{log.source.label} has no rows.")
+            else:
+                for kind in _kinds(log):
+                    headers[kind].append(header)
+        self._rejected.enforce_limit(self.tally["read"])
+        for kind in KINDS:
+            self._require_fields(kind, headers[kind])
+
+    def _require_fields(self, kind: Kind, headers: list[Sequence[str] | None]) -> None:
+        """A field that no file has is a slip, and a release would spend the budget on it."""
+        settings = self._config.inputs[kind]
+        listed = [header for header in headers if header is not None]
+        optional = {"priority", *settings.columns, *settings.constants}
+        for name in sorted(self._config.fields(kind) - optional) if listed and len(listed) == len(headers) else ():
+            if not any(match_columns(header, [name]) for header in listed):
+                raise InputError(f"The settings use {kind}.{name}. {missing_column(name, listed[0])}")
+
+    def _take(self, kind: Kind, events: pl.DataFrame) -> None:
+        numbers = events["timestamp"].to_numpy().view(np.uint64)
+        if kind == "conversion":
+            numbers = ~numbers ^ events["value"].to_numpy().view(np.uint64)
+        mixed = numbers * np.uint64(0x9E3779B97F4A7C15)
+        checksum = int((mixed ^ (mixed >> 29)).sum())
+        slot = (events.select(self._owner).hash_rows().to_numpy() >> (64 - _FILTER_BITS)).astype(np.int64)
+        byte, bit = slot >> 3, np.uint8(1) << (slot & 7).astype(np.uint8)
+        with self._lock:
+            self.tally[f"{kind}s"] += events.height
+            self.checksum = (self.checksum + checksum) % 2**64
+            self.filled[kind].update(column.name for column in events if _has_content(column))
+            if kind == "conversion":
+                np.bitwise_or.at(self._converting, byte, bit)
+        if self._conversions_complete:
+            needed = (self._converting[byte] & bit) != 0
+            idle = pl.DataFrame(
+                {"user_id": identity_fields(events, kind).hash_rows(), "timestamp": events["timestamp"]}
+            )
+            self._buckets.add(IDLE, idle.filter(pl.Series(~needed) & events["id"].is_not_null()))
+            events = events.filter(needed)
+        self._buckets.add(kind, events)
+
+
+def _kinds(log: Log) -> list[Kind]:
+    return [mapper.kind for mapper in log.mapper.kinds]
+
+
+def _has_content(column: pl.Series) -> bool:
+    return bool((column != 0).any()) if column.dtype == pl.Float64 else column.null_count() < len(column)

@@ -1,0 +1,1 @@
+"""From attributed credit to noisy cells."""

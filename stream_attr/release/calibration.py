@@ -1,0 +1,75 @@
+"""Each query's part of ε and δ, its noise and its threshold. All rounding favours privacy."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+
+from stream_attr.core.policy import ONE, Policy
+from stream_attr.core.validity import constant
+from stream_attr.errors import ConfigError
+from stream_attr.release.query import Query
+
+CONFIDENCE = 0.95
+# Far larger than the error of the logarithm that it covers.
+_SAFETY = 1 + 1e-9
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Undeclared keys are published when their noisy count, in steps of credit, reaches the threshold."""
+
+    scale: int
+    threshold: int
+    delta: Fraction
+
+
+@dataclass(frozen=True)
+class Calibration:
+    query: Query
+    epsilon: Fraction
+    # In steps of the query's grid.
+    scale: int
+    selection: Selection | None
+
+    @property
+    def noise_scale(self) -> float:
+        return float(f"{self.scale / self.query.steps_per_unit:.10g}")
+
+    @property
+    def margin(self) -> float:
+        """Half the width of the interval."""
+        return (self.scale * -math.log(1 - CONFIDENCE) + 1) / self.query.steps_per_unit
+
+
+def calibrate(policy: Policy, queries: Sequence[Query], epsilon: Fraction, delta: Fraction) -> list[Calibration]:
+    moved = constant(policy) * policy.bound
+    undeclared = [query for query in queries if not query.declared]
+    if undeclared and not delta:
+        query = undeclared[0]
+        missing = next(reference for reference in query.by if reference not in query.keys)
+        raise ConfigError(
+            f"Query {query.name!r} declares no keys for {missing}, so its rows would show which keys occur "
+            "in the data. "
+            f'List them, as in keys = {{ "{missing}" = [...] }}, or set privacy.delta above 0 to publish only the keys '
+            "that pass a threshold."
+        )
+    shares = sum(query.share for query in queries)
+    return [
+        _calibrate(query, moved, epsilon * query.share / shares, delta / max(len(undeclared), 1)) for query in queries
+    ]
+
+
+def _calibrate(query: Query, moved: int, epsilon: Fraction, delta: Fraction) -> Calibration:
+    # A count selects its keys with the very number that it publishes; the other metrics pay for both.
+    each = epsilon if query.declared or query.metric == "count" else epsilon / 2
+    selection = None if query.declared else _selection(moved, math.ceil(moved * ONE / each), delta)
+    return Calibration(query, epsilon, math.ceil(moved * ONE * query.sensitivity / each), selection)
+
+
+def _selection(moved: int, scale: int, delta: Fraction) -> Selection:
+    """The least threshold T with moved × P(noise ≥ T − 1 − moved) ≤ δ."""
+    # For a whole k ≥ 0, P(noise ≥ k) = exp(−k / scale) / (1 + exp(−1 / scale)).
+    exponent = math.log(moved) - math.log(delta) - math.log1p(math.exp(-1 / scale))
+    tail = max(0, math.ceil(scale * exponent * _SAFETY) + 1)
+    return Selection(scale, (1 + moved) * ONE + tail, delta)

@@ -1,0 +1,1 @@
+"""Released rows, as people and programs read them. Nothing here sees raw data."""
