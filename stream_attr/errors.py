@@ -36,6 +36,10 @@ class StreamError(StreamAttrError):
     """A stream cannot go on without losing or doubling events."""
 
 
+class BrokerUnreachableError(StreamAttrError):
+    """Kafka does not answer. Trying again may succeed."""
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """A sentence to append to a message about the unknown `name`."""
     choices = sorted(known)
@@ -48,3 +52,10 @@ def excerpt(value: object) -> str:
     """Users' text, quoted and cut short, with no control characters left for a terminal to obey."""
     text = repr(value)
     return text if len(text) <= 80 else text[:77] + "..."
+
+
+def describe(error: StreamAttrError | OSError) -> str:
+    if isinstance(error, StreamAttrError):
+        return str(error)
+    place = f": {error.filename}" if error.filename else ""
+    return f"{error.strerror or error}{place}. Check the path, its permissions and the free space."

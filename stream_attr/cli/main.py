@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from stream_attr.cli.parser import build_parser
-from stream_attr.errors import StreamAttrError
+from stream_attr.errors import StreamAttrError, describe
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -27,13 +27,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         sys.stdout = None
         return 141
-    except StreamAttrError as error:
-        message = str(error)
-    except OSError as error:
-        message = (
-            f"{error.strerror or error}{f': {error.filename}' if error.filename else ''}. Check the path, its "
-            "permissions and the free space."
-        )
+    except (StreamAttrError, OSError) as error:
+        message = describe(error)
     except MemoryError:
         message = "Out of memory. Lower --memory-mib, or give the process more."
     except KeyboardInterrupt:

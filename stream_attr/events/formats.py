@@ -41,6 +41,8 @@ class Piece(NamedTuple):
     skipped: int = 0
     # The columns, for formats that list them.
     header: Sequence[str] | None = None
+    # Its original rows are not JSON.
+    delimited: bool = False
 
 
 @contextmanager
@@ -136,5 +138,5 @@ def _delimited_pieces(
         layout = replace(layout, positions=others | layout.positions)
     body = b"".join(head.split(b"\n", skipped)[skipped:])
     for block in line_blocks(chain([body], chunks), layout.block_end):
-        yield Piece(partial(layout.parse, block), 0, skipped, layout.header)
+        yield Piece(partial(layout.parse, block), 0, skipped, layout.header, delimited=True)
         skipped = 0

@@ -13,7 +13,7 @@ from stream_attr.errors import excerpt
 from stream_attr.events.columnar import as_text
 from stream_attr.events.numbers import read_numbers
 from stream_attr.events.reading import Reading
-from stream_attr.events.table import MAX_FIELD_BYTES, Rejection, Request, Table
+from stream_attr.events.table import MAX_EVENT_BYTES, Rejection, Request, Table
 from stream_attr.events.times import read_times
 from stream_attr.release.totals import matches
 
@@ -30,12 +30,13 @@ _REMEDIES = {
     "bad_number": "is not a number; if it has a decimal comma or point, check input.decimal",
     "ambiguous_number": 'could have a decimal mark or a thousands separator; set input.decimal to "." or ","',
     "not_finite": "is NaN or infinite",
-    "field_too_long": f"is over the limit of {MAX_FIELD_BYTES >> 10} KiB",
+    "too_large": f"is over the limit of {MAX_EVENT_BYTES:,} bytes for the fields that are read",
 }
 
 
 @dataclass
 class Mapped:
+    table: Table
     events: dict[Kind, pl.DataFrame] = field(default_factory=dict)
     # Each event's row in the table.
     rows: dict[Kind, Ints] = field(default_factory=dict)
@@ -45,12 +46,18 @@ class Mapped:
     ignored: int = 0
     evidence: set[tuple[Kind, str, str]] = field(default_factory=set)
 
+    def lines(self, kind: Kind, where: Mask) -> list[int]:
+        """Where some of the events came from."""
+        return [line for line, _ in self.table.originals(self.rows[kind][where])]
+
 
 class Mapper:
-    """Reads the given kinds of event from one source. With `mixed`, something must tell them apart."""
+    """Reads the given kinds of event from one source."""
 
-    def __init__(self, config: Config, kinds: Sequence[Kind], *, mixed: bool = False) -> None:
-        by_column = mixed and not any(config.inputs[kind].where for kind in kinds)
+    def __init__(self, config: Config, kinds: Sequence[Kind]) -> None:
+        # Where each kind takes its time from its own column, one row can be both events.
+        same_time = len({config.inputs[kind].columns.get("timestamp") for kind in kinds}) == 1
+        by_column = len(kinds) > 1 and same_time and not any(config.inputs[kind].where for kind in kinds)
         self.kinds = [
             _KindMapper(config, kind, {KIND_COLUMN: (kind,)} if by_column else config.inputs[kind].where)
             for kind in kinds
@@ -69,7 +76,7 @@ class Mapper:
 
     def map(self, table: Table, answers: Mapping[tuple[Kind, str], str] | None = None) -> Mapped:
         """`answers` are settings that the file has settled."""
-        mapped = Mapped()
+        mapped = Mapped(table)
         faults: dict[int, tuple[str, str]] = {}
         selected = self.select(table)
         for mapper in self.kinds:
@@ -135,19 +142,13 @@ class _KindMapper:
             for row, detail in zip(rows[found].tolist(), details, strict=True):
                 faults.setdefault(row, (reason, detail))
 
-        columns = []
+        columns, longest = [], 0
         for name, dtype in self.schema.items():
             column = self._column(table, name, rows)
             if name in REQUIRED[self.kind] and column.has_nulls():
                 reject(f"missing_{name}", column.is_null().to_numpy(), name)
             if dtype == pl.String:
-                if (column.str.len_bytes().max() or 0) > MAX_FIELD_BYTES:  # type: ignore[operator]
-                    reject(
-                        "field_too_long",
-                        (column.str.len_bytes() > MAX_FIELD_BYTES).fill_null(False).to_numpy(),
-                        name,
-                        column,
-                    )
+                longest += column.str.len_bytes().max() or 0  # type: ignore[assignment,operator]
             else:
                 reading = self._read(name, column, dialect, table)
                 for reason, where in reading.faults.items():
@@ -156,6 +157,9 @@ class _KindMapper:
                 column = pl.Series(reading.values)
             columns.append(column.alias(name))
         events = pl.DataFrame(columns)
+        if longest > MAX_EVENT_BYTES:
+            sizes = events.select(pl.sum_horizontal(pl.col(pl.String).str.len_bytes())).to_series()
+            reject("too_large", (sizes > MAX_EVENT_BYTES).to_numpy(), "text of size", sizes)
         mapped.events[self.kind] = events if usable.all() else events.filter(usable)
         mapped.rows[self.kind] = rows[usable]
 

@@ -24,6 +24,8 @@ from stream_attr.events.table import Rejection
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+# Called with the name of a stage, its part done from 0 to 1, and the rows read so far.
+Progress = Callable[[str, float, int], None]
 # Memory grows with each thread, and beyond a few the interpreter lock takes the gain.
 THREADS = min(pl.thread_pool_size(), 4)
 
@@ -70,13 +72,9 @@ def _find_logs(config: Config, given: dict[str, Sequence[Any]], scratch: Callabl
             for identity, source in found.items():
                 sources.setdefault(identity, source)
                 roles.setdefault(identity, set()).update([role] if role in KINDS else KINDS)
-    logs = []
-    for identity, source in sources.items():
-        kinds: list[Kind] = [kind for kind in KINDS if kind in roles[identity]]
-        # Where each kind takes its time from its own column, one row can be both events.
-        same_time = len({config.inputs[kind].columns.get("timestamp") for kind in KINDS}) == 1
-        logs.append(Log(source, Mapper(config, kinds, mixed=len(kinds) > 1 and same_time)))
-    return logs
+    return [
+        Log(source, Mapper(config, [kind for kind in KINDS if kind in roles[key]])) for key, source in sources.items()
+    ]
 
 
 def _frame(data: Any) -> pl.DataFrame:

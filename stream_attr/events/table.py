@@ -12,7 +12,7 @@ from stream_attr.core.arrays import Ints
 from stream_attr.errors import InputError, excerpt
 
 MAX_ROW_BYTES = 1 << 20
-MAX_FIELD_BYTES = 64 << 10
+MAX_EVENT_BYTES = 64 << 10
 MAX_COLUMNS = 2000
 MAX_NESTING = 64
 

@@ -34,7 +34,7 @@ class SqliteStore:
                 target = self._path if self._path.exists() else ":memory:"
                 connection = sqlite3.connect(target, timeout=30, isolation_level=None)
                 try:
-                    # EXTRA also syncs the folder, without which a power cut can bring back the journal and undo a commit.
+                    # EXTRA also syncs the folder, or a power cut could bring back the journal and undo a commit.
                     connection.execute("PRAGMA synchronous = EXTRA")
                     connection.execute("PRAGMA fullfsync = ON")
                     connection.execute(_TABLE)
@@ -43,9 +43,7 @@ class SqliteStore:
                     connection.close()
         except (sqlite3.Error, OSError) as error:
             if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY:
-                raise LedgerUnreachableError(
-                    f"The ledger {self.label} is locked by another program. Close that one."
-                ) from None
+                raise LedgerUnreachableError(f"The ledger {self.label} is locked by another program. End it.") from None
             raise LedgerError(
                 f"The ledger {self.label} cannot be used: {error}. Check ledger.url and the file's permissions, "
                 "or restore the file from a backup."

@@ -2,7 +2,7 @@
 
 import threading
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
@@ -11,13 +11,11 @@ from stream_attr.config.model import Config
 from stream_attr.core.columns import KINDS, PAIR, Kind, event_schema, identity_fields, shared_rows
 from stream_attr.errors import InputError
 from stream_attr.events.header import missing_column
-from stream_attr.events.reader import Log, read_log
+from stream_attr.events.reader import Log, Progress, read_log
 from stream_attr.events.table import match_columns
 from stream_attr.offline.buckets import Buckets
 from stream_attr.offline.rejected import RejectedRows
 
-# Called with the name of a stage, its part done from 0 to 1, and the rows read so far.
-Progress = Callable[[str, float, int], None]
 # Impressions whose user and advertiser never convert. Only a hash of each is kept, to count duplicates.
 IDLE = "idle"
 _FILTER_BITS = 27

@@ -17,10 +17,10 @@ from stream_attr.config.model import Config
 from stream_attr.core.calendar import FOREVER
 from stream_attr.core.engine import TRIPLE_FIELDS, attribute
 from stream_attr.errors import ConfigError, InputError
-from stream_attr.events.reader import Log, in_parallel, open_logs
+from stream_attr.events.reader import Log, Progress, in_parallel, open_logs
 from stream_attr.ledger.ledger import Ledger, Receipt
 from stream_attr.offline.buckets import Batch, Buckets
-from stream_attr.offline.intake import IDLE, Intake, Progress, bucket_schemas, count_idle_copies
+from stream_attr.offline.intake import IDLE, Intake, bucket_schemas, count_idle_copies
 from stream_attr.offline.raw_files import open_private
 from stream_attr.offline.rejected import DEFAULT_LIMIT, RejectedRows
 from stream_attr.offline.summary import Summary, advice, summarize

@@ -22,7 +22,7 @@ def as_page(name: str, guarantee: Sequence[str], rows: pl.DataFrame) -> str:
     # Inside a script element only "<" can end the data, and JSON can spell it another way.
     data = f"[{queries}]".replace("<", "\\u003c")
     policy = f"default-src 'none'; style-src '{_source_hash(style)}'; script-src '{_source_hash(script)}'"
-    private = rows["private"].all()
+    tone, badge = ("private", "Differentially private") if rows["private"].all() else ("exact", "Exact: NOT private")
     details = "".join(f"<p>{escape(paragraph)}</p>" for paragraph in guarantee[1:])
     return f"""<!doctype html>
 <html lang="en" data-format="{REPORT_FORMAT}"><head><meta charset="utf-8">
@@ -30,7 +30,7 @@ def as_page(name: str, guarantee: Sequence[str], rows: pl.DataFrame) -> str:
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <title>{escape(name)}: conversion report</title><style>{style}</style></head>
 <body><header><h1>{escape(name)}</h1>
-<span class="badge {"private" if private else "exact"}">{"Differentially private" if private else "Exact: NOT private"}</span></header>
+<span class="badge {tone}">{badge}</span></header>
 <section class="guarantee"><p>{escape(guarantee[0]) if guarantee else "Nothing has been released yet."}</p>
 {f"<details><summary>Budgets, bounds and noise</summary>{details}</details>" if details else ""}</section>
 <main><noscript>The charts need JavaScript. reports.csv holds the same values.</noscript></main>

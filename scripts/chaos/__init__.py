@@ -1,0 +1,1 @@
+"""Feeds a stream a seeded log, injects faults, and compares what it committed with replay."""

@@ -1,0 +1,127 @@
+"""One stream under a series of faults, checked against replay."""
+
+import json
+import random
+import time
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from scripts.chaos.faults import LATENESS_SECONDS, SESSION_SECONDS, Faults
+from scripts.chaos.traffic import PUBLISHERS, Traffic
+from scripts.support.lab import Lab, as_cells, as_triples, cell_of, iso
+from scripts.support.servers import Kafka, Redis
+
+_WINDOW_SECONDS = 2
+_POLICIES = [
+    ("time_decay", "user", "post", "15s"),
+    ("uniform", "user_publisher", "pre", {"click": "8s", "view": "3s"}),
+    ("last_touch", "user_advertiser", "post", "10m"),
+    ("first_touch", "impression", "post", "6s"),
+    ("u_shaped", "user", "admission", "9s"),
+    ("priority", "user_publisher_advertiser", "pre", "12s"),
+]
+
+
+def _settings(seed: int) -> dict[str, Any]:
+    rule, unit, enforcement, lookback = _POLICIES[seed % len(_POLICIES)]
+    sliced = {"by": ["publisher_id"], "keys": {"publisher_id": PUBLISHERS}}
+    return {
+        "attribution": {"rule": rule, "lookback": lookback, "half_life": "2s", "priority": {"click": 1, "view": 0}},
+        # So large an ε leaves so little noise that a lost or doubled event still shows.
+        "privacy": {"unit": unit, "enforcement": enforcement, "bound": 3, "epsilon": 10_000, "epoch": "12s"},
+        "release": {"window": f"{_WINDOW_SECONDS}s", "start": iso(time.time())},
+        "query": [
+            {"name": "count", **sliced},
+            {"name": "users", "metric": "users", **sliced},
+            {"name": "value", "metric": "value", "value_cap": 50, "value_min": -2},
+        ],
+        "stream": {"allowed_lateness": f"{LATENESS_SECONDS}s", "session_timeout": f"{SESSION_SECONDS}s"},
+    }
+
+
+def run_trial(
+    kafka: Kafka, redis: Redis, folder: Path, seed: int, plan: Sequence[str] | int, *, exact: bool
+) -> Counter[str]:
+    """`plan` names the faults, or says how many to draw. Returns counts of what happened."""
+    pick, tally = random.Random(seed), Counter[str]()
+    with Lab(kafka.address, redis.url, folder, _settings(seed)) as lab:
+        admin = lab.admin()
+        # The broker's stamps let us check that whatever was called late really was.
+        stamped = {"configs": {"message.timestamp.type": "LogAppendTime"}}
+        topics = {lab.impressions: {"num_partitions": 3, **stamped}, lab.conversions: {"num_partitions": 1, **stamped}}
+        admin.create_topics(topics, wait_for_metadata=True)
+        admin.close()
+        traffic = Traffic(lab, seed, {lab.impressions: 2, lab.conversions: 1})
+        faults = Faults(lab, kafka, redis, traffic, ["--exact"] * exact, seed)
+        traffic.start()
+        faults.start().wait_ready()
+        if isinstance(plan, int):
+            plan = pick.sample(list(faults.catalogue) * (plan // len(faults.catalogue) + 1), plan)
+        for name in plan:
+            time.sleep(pick.uniform(0.2, 2.5))
+            faults.catalogue[name]()
+            tally[f"fault: {name}"] += 1
+        faults.settle()
+        traffic.finish()
+        start = datetime.fromisoformat(lab.settings["release"]["start"]).timestamp()
+        end = iso(start + ((time.time() - start) // _WINDOW_SECONDS + 1) * _WINDOW_SECONDS)
+        rows = lab.reports_through(end)
+        for worker in lab.workers:
+            assert "Traceback" not in worker.log, worker.log
+        tally.update(_compare(lab, rows, end, exact))
+    return tally
+
+
+def _compare(lab: Lab, rows: list[dict[str, Any]], end: str, exact: bool) -> dict[str, int]:
+    logs, events = _accepted_logs(lab)
+    triples, cells = lab.replay("--impressions", logs[0], "--conversions", logs[1], end=end)
+    assert len(triples) > 100
+    assert as_triples(lab.read_json(".attributed")) == triples
+    published = as_cells(rows)
+    assert published.keys() == cells.keys()
+    for row in rows:
+        # Laplace noise passes 30 times its scale once in 10**13 draws.
+        assert abs(row["value"] - cells[cell_of(row)]) <= 30 * row["noise_scale"], row
+        assert row["private"] != exact
+    ever_seen = defaultdict(set)
+    for row in [*lab.read_json(".reports", committed=False), *map(json.loads, lab.run("reports").splitlines())]:
+        ever_seen[cell_of(row)].add(row["value"])
+    assert all(len(values) == 1 for values in ever_seen.values()), "a cell was seen with two values"
+    return {"events": events, "triples": len(triples), "cells": len(cells)}
+
+
+def _accepted_logs(lab: Lab) -> tuple[list[Path], int]:
+    """The committed input without the dead letters, each of which must be deserved and be there once."""
+    letters = [(dict(record.headers), record.value) for record in lab.read(".dead-letter")]
+    dead = {
+        (h["source_topic"].decode(), int(h["source_partition"]), int(h["source_offset"])): (h["reason"], v)
+        for h, v in letters
+    }
+    assert len(dead) == len(letters), "a dead letter was doubled"
+    paths, count = [], 0
+    for topic in (lab.impressions, lab.conversions):
+        accepted = []
+        for record in lab.read(topic):
+            reason, original = dead.pop((topic, record.partition, record.offset), (None, record.value))
+            assert original == record.value
+            age = (
+                record.timestamp - json.loads(record.value)["timestamp"]
+                if b"advertiser_id" in (record.value or b"")
+                else None
+            )
+            if age is None:
+                assert reason, record
+            elif age < -86_400_000:
+                assert reason == b"too_far_ahead", record
+            elif reason:
+                assert reason == b"late" and age >= LATENESS_SECONDS * 1000, (reason, record)
+            else:
+                accepted.append(record.value)
+        paths.append(lab.folder / f"{topic}.jsonl")
+        paths[-1].write_bytes(b"\n".join(accepted))
+        count += len(accepted)
+    assert not dead, "a dead letter came from an aborted record"
+    return paths, count

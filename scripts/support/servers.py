@@ -1,0 +1,155 @@
+"""A real Kafka broker and a persistent Redis on loopback."""
+
+import base64
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+import uuid
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from scripts.support import install
+
+HOST = "127.0.0.1"
+
+
+def free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind((HOST, 0))
+        return int(probe.getsockname()[1])
+
+
+class Server:
+    """A process that outlives its starter, and is known by the file that holds its id."""
+
+    def __init__(self, folder: Path, port: int) -> None:
+        self.folder, self.port = folder.resolve(), port
+        self.folder.mkdir(parents=True, exist_ok=True)
+        self._process: subprocess.Popen[bytes] | None = None
+
+    def command(self) -> list[str]:
+        raise NotImplementedError
+
+    def ready(self) -> bool:
+        with socket.socket() as probe:
+            return probe.connect_ex((HOST, self.port)) == 0
+
+    def pid(self) -> int | None:
+        if self._process:
+            return self._process.pid if self._process.poll() is None else None
+        with suppress(FileNotFoundError, ValueError):
+            pid, started = (self.folder / "pid").read_text().split(" ", 1)
+            # After a reboot the id may belong to a stranger.
+            return int(pid) if _start_time(int(pid)) == started else None
+        return None
+
+    def start(self) -> None:
+        if self.pid():
+            return
+        try:
+            socket.create_server((HOST, self.port)).close()
+        except OSError:
+            sys.exit(f"Port {self.port} is in use. Stop what holds it, or choose another port.")
+        command = self.command()
+        with (self.folder / "log").open("wb") as log:
+            self._process = subprocess.Popen(
+                command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, start_new_session=True
+            )
+        (self.folder / "pid").write_text(f"{self._process.pid} {_start_time(self._process.pid)}")
+        deadline = time.monotonic() + 120
+        while not self.ready():
+            if not self.pid() or time.monotonic() > deadline:
+                self.stop(signal.SIGKILL)
+                sys.exit(f"{type(self).__name__} did not start:\n{(self.folder / 'log').read_text()[-3000:]}")
+            time.sleep(0.05)
+
+    def stop(self, how: int = signal.SIGTERM) -> None:
+        deadline = time.monotonic() + 30
+        if pid := self.pid():
+            os.kill(pid, how)
+        while pid := self.pid():
+            if time.monotonic() > deadline:
+                os.kill(pid, signal.SIGKILL)
+            time.sleep(0.05)
+
+
+def _start_time(pid: int) -> str | None:
+    listing = subprocess.run(["ps", "-o", "stat=,lstart=", "-p", str(pid)], capture_output=True, text=True, check=False)
+    state, _, started = listing.stdout.strip().partition(" ")
+    return started.strip() if state and not state.startswith("Z") else None
+
+
+class Kafka(Server):
+    def __init__(
+        self, folder: Path, port: int, settings: Mapping[str, str] | None = None, scram: Sequence[str] = ()
+    ) -> None:
+        super().__init__(folder, port)
+        self.address = f"{HOST}:{port}"
+        self._settings, self._scram = dict(settings or {}), scram
+
+    def command(self) -> list[str]:
+        controller = f"{HOST}:{free_port()}"
+        listeners = ",".join(filter(None, [f"PLAINTEXT://{self.address}", self._settings.get("listeners")]))
+        settings = {
+            "process.roles": "broker,controller",
+            "node.id": "1",
+            "controller.quorum.voters": f"1@{controller}",
+            "controller.listener.names": "CONTROLLER",
+            "listener.security.protocol.map": "CONTROLLER:PLAINTEXT,PLAINTEXT:PLAINTEXT,SSL:SSL,SASL_SSL:SASL_SSL",
+            "inter.broker.listener.name": "PLAINTEXT",
+            "log.dirs": str(self.folder / "data"),
+            "offsets.topic.replication.factor": "1",
+            "offsets.topic.num.partitions": "2",
+            "transaction.state.log.replication.factor": "1",
+            "transaction.state.log.min.isr": "1",
+            "transaction.state.log.num.partitions": "2",
+            "group.initial.rebalance.delay.ms": "0",
+            "group.min.session.timeout.ms": "1000",
+            # The only broker need not wait long for its own earlier life to time out.
+            "broker.session.timeout.ms": "4000",
+            "broker.heartbeat.interval.ms": "500",
+            **self._settings,
+            "listeners": f"{listeners},CONTROLLER://{controller}",
+            "advertised.listeners": listeners,
+        }
+        properties = self.folder / "server.properties"
+        properties.write_text("".join(f"{key}={value}\n" for key, value in settings.items()))
+        java = [install.java(), "-Xmx1g", "-Djava.net.preferIPv4Stack=true", "-cp", install.kafka_classpath()]
+        if not (self.folder / "data" / "meta.properties").exists():
+            cluster = base64.urlsafe_b64encode(b"\0" + uuid.uuid4().bytes[1:]).decode().rstrip("=")
+            users = [f"--add-scram={user}" for user in self._scram]
+            formatted = subprocess.run(
+                [*java, "kafka.tools.StorageTool", "format", "-t", cluster, "-c", str(properties), *users],
+                capture_output=True,
+                text=True,
+                check=False,
+            )
+            if formatted.returncode:
+                sys.exit(f"Kafka could not format its storage:\n{formatted.stdout}{formatted.stderr}")
+        quiet = [
+            "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn",
+            "-Dorg.slf4j.simpleLogger.log.kafka.server.KafkaRaftServer=info",
+        ]
+        return [*java, *quiet, "kafka.Kafka", str(properties)]
+
+    def ready(self) -> bool:
+        return b"Kafka Server started" in (self.folder / "log").read_bytes()
+
+
+class Redis(Server):
+    def __init__(self, folder: Path, port: int, options: Sequence[str] = ()) -> None:
+        super().__init__(folder, port)
+        self.url = f"redis://{HOST}:{port}/0"
+        self._options = options
+
+    def command(self) -> list[str]:
+        durable = ["--appendonly", "yes", "--appendfsync", "always", "--save", ""]
+        place = ["--bind", HOST, "--port", str(self.port), "--dir", str(self.folder)]
+        return [install.require("redis-server", "redis-server"), *place, *durable, *self._options]
+
+    def ready(self) -> bool:
+        return b"Ready to accept connections" in (self.folder / "log").read_bytes()

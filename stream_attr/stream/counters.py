@@ -1,0 +1,103 @@
+"""A shard's spent budgets and open sums. Keys sort by when they expire, so expiring them is a scan from the front.
+
+    c  expiry, type, digest of the name  →  format, then numbers and text
+
+The compacted state topic holds the same keys and values.
+"""
+
+import struct
+from collections.abc import Sequence
+from hashlib import blake2b
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from stream_attr.core.arrays import Ints
+from stream_attr.core.columns import json_string
+from stream_attr.release.totals import TOTALS
+from stream_attr.stream.store import Store
+from stream_attr.stream.wire import STREAM_FORMAT
+
+FIRST_KEY = b"c"
+BUDGET, USER_CREDIT, SUM = b"b", b"u", b"s"
+_BIAS = 2**62
+_VERSION = b"%d " % STREAM_FORMAT
+
+
+class Sweep(NamedTuple):
+    # The sums of windows that have closed.
+    totals: pl.DataFrame
+    # Every key below this is gone.
+    edge: bytes
+    # Everything that expires up to this instant is gone.
+    through: int
+    finished: bool
+
+
+def _edge_after(instant: int) -> bytes:
+    return struct.pack(">cQ", FIRST_KEY, instant + 1 + _BIAS)
+
+
+def _keys(table: bytes, names: pl.DataFrame, expiry: Ints) -> list[bytes]:
+    parts = [json_string(pl.col(name).cast(pl.String)) for name in names.columns]
+    spelled = names.select(pl.concat_str(parts).cast(pl.Binary)).to_series().to_list()
+    return [
+        struct.pack(">cQc", FIRST_KEY, expires, table) + blake2b(name, digest_size=16).digest()
+        for expires, name in zip((expiry + _BIAS).tolist(), spelled, strict=True)
+    ]
+
+
+class Counters:
+    """One step's view. Its `changes` reach the store only once they are committed."""
+
+    def __init__(self, store: Store, done: int) -> None:
+        self._store = store
+        # What expires by then is of no use to any later step, and is not stored.
+        self._done = done
+        self.changes: dict[bytes, bytes | None] = {}
+
+    def _values(self, keys: list[bytes]) -> list[bytes | None]:
+        return [self.changes.get(key, stored) for key, stored in zip(keys, self._store.get(keys), strict=True)]
+
+    def read(self, table: bytes, names: pl.DataFrame, expiry: Ints) -> Ints:
+        values = self._values(_keys(table, names, expiry))
+        return np.array([int(value.removeprefix(_VERSION)) if value else 0 for value in values], dtype=np.int64)
+
+    def add(self, table: bytes, names: pl.DataFrame, expiry: Ints, amounts: Ints) -> None:
+        lasting = expiry > self._done
+        keys = _keys(table, names.filter(lasting), expiry[lasting])
+        for key, value, amount in zip(keys, self._values(keys), amounts[lasting].tolist(), strict=True):
+            self.changes[key] = _VERSION + b"%d" % (amount + (int(value.removeprefix(_VERSION)) if value else 0))
+
+    def add_sums(self, totals: pl.DataFrame, window_ends: Ints) -> pl.DataFrame:
+        """Returns the totals whose window closes in this very step."""
+        lasting = window_ends > self._done
+        kept = totals.filter(lasting)
+        keys = _keys(SUM, kept.select("query", "key"), window_ends[lasting])
+        for key, value, (query, window, cell, total, credit) in zip(
+            keys, self._values(keys), kept.iter_rows(), strict=True
+        ):
+            if value:
+                *_, earlier_total, earlier_credit = _read_sum(value)
+                total, credit = total + earlier_total, credit + earlier_credit
+            self.changes[key] = _VERSION + b"%d %d %d %d %s" % (query, window, total, credit, cell.encode())
+        return totals.filter(~lasting)
+
+    def sweep(self, edge: bytes, limit: int) -> Sweep:
+        expired = self._store.scan(edge, _edge_after(self._done), limit)
+        self.changes.update((key, None) for key, _ in expired)
+        totals = _totals([value for key, value in expired if key[9:10] == SUM])
+        if len(expired) < limit:
+            return Sweep(totals, max(edge, _edge_after(self._done)), self._done, True)
+        last = expired[-1][0]
+        return Sweep(totals, last + b"\0", struct.unpack_from(">Q", last, 1)[0] - _BIAS - 1, False)
+
+
+def _read_sum(value: bytes) -> tuple[int, int, str, int, int]:
+    query, window, total, credit, cell = value.removeprefix(_VERSION).split(b" ", 4)
+    return int(query), int(window), cell.decode(), int(total), int(credit)
+
+
+def _totals(values: Sequence[bytes]) -> pl.DataFrame:
+    return pl.DataFrame([_read_sum(value) for value in values], schema=TOTALS, orient="row")

@@ -1,0 +1,182 @@
+"""A shard's events on disk, filed so that those of one user and advertiser are a single seek away.
+
+    h  slice, user, advertiser, kind, offset  →  packed rows
+    p  time, user, advertiser                 →  (a conversion waits here for the watermark)
+    t  offset in the history topic            →  the newest time in that record
+
+Users and advertisers are hashes. A collision loads some rows too many, which the core then tells apart.
+"""
+
+import struct
+from collections import deque
+from collections.abc import Iterator, Sequence
+from itertools import repeat
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+from rocksdict import WriteBatch
+
+from stream_attr.config.model import Config
+from stream_attr.core.arrays import Ints, opens_run
+from stream_attr.core.calendar import FOREVER, NEVER
+from stream_attr.core.columns import KINDS, Kind, event_schema
+from stream_attr.stream import wire
+from stream_attr.stream.expiry import oldest_needed, slice_length
+from stream_attr.stream.packed_rows import pack_rows, unpack_rows
+from stream_attr.stream.store import Store
+
+# Makes instants and slice numbers positive, so that they sort as bytes.
+_BIAS = 2**62
+_ROWS_KEY = np.dtype(
+    [("table", "S1"), ("slice", ">u8"), ("user", ">u4"), ("advertiser", ">u4"), ("kind", "u1"), ("offset", ">u8")]
+)
+_PENDING_KEY = np.dtype([("table", "S1"), ("time", ">u8"), ("user", ">u4"), ("advertiser", ">u4")])
+_KIND_AT = 17
+_LOADED_BYTES = 12 << 20
+
+
+class Turn(NamedTuple):
+    """A place in the order of processing. One user's conversions of one instant share a turn."""
+
+    time: int
+    user: int
+
+    def key(self) -> bytes:
+        return struct.pack(">cQI", b"p", self.time + _BIAS, self.user)
+
+
+def hash_signature() -> bytes:
+    """Advertisers are hashed by Polars, which may change its function. The tables are then rebuilt."""
+    return str(_advertiser_hashes(pl.Series(["a", "a name too long to be held inline"])).tolist()).encode()
+
+
+def _advertiser_hashes(advertisers: pl.Series) -> Ints:
+    return np.asarray(advertisers.hash().to_numpy() >> 33, dtype=np.int64)
+
+
+def _keys(layout: np.dtype, **fields: Any) -> list[bytes]:
+    keys = np.empty(np.size(fields["user"]), layout)
+    for name, values in fields.items():
+        keys[name] = values
+    return list(keys.view(f"V{layout.itemsize}").tolist())
+
+
+class History:
+    def __init__(self, config: Config, store: Store) -> None:
+        self._config, self._store = config, store
+        self._slice = slice_length(config)
+        self._schemas = {
+            kind: pl.Schema({**event_schema(kind, config.fields(kind)), wire.ROUTE: pl.UInt32()}) for kind in KINDS
+        }
+
+    def _slices(self, times: Ints) -> Ints:
+        return (times // self._slice if self._slice < FOREVER else np.zeros_like(times)) + _BIAS
+
+    def add(self, batch: WriteBatch, records: Sequence[tuple[int, bytes]]) -> None:
+        """`records` are committed to the history topic, at these offsets."""
+        frames: dict[Kind, list[pl.DataFrame]] = {}
+        for offset, record in records:
+            header, body = wire.decode(record)
+            frame = wire.unpack(body)
+            frames.setdefault(header["kind"], []).append(frame)
+            batch.put(struct.pack(">cQ", b"t", offset), struct.pack(">q", frame["timestamp"].max()))
+        for kind, parts in frames.items():
+            self._file(batch, kind, pl.concat(parts, rechunk=True), records[-1][0])
+
+    def _file(self, batch: WriteBatch, kind: Kind, events: pl.DataFrame, offset: int) -> None:
+        times, user = events["timestamp"].to_numpy(), events[wire.ROUTE].to_numpy().astype(np.int64)
+        advertiser, slices = _advertiser_hashes(events["advertiser_id"]), self._slices(times)
+        # Sorted keys go into RocksDB several times faster.
+        order = np.argsort((user << 31) | advertiser)
+        order = order[np.argsort(slices[order], kind="stable")]
+        first = np.flatnonzero(opens_run(slices[order], user[order], advertiser[order]))
+        rows = order[first]
+        keys = _keys(
+            _ROWS_KEY,
+            table=b"h",
+            slice=slices[rows],
+            user=user[rows],
+            advertiser=advertiser[rows],
+            kind=KINDS.index(kind),
+            offset=offset,
+        )
+        deque(map(batch.put, keys, pack_rows(events[order], first)), 0)
+        if kind == "conversion":
+            rows = np.flatnonzero(times >= self._config.period.start)
+            keys = _keys(
+                _PENDING_KEY, table=b"p", time=times[rows] + _BIAS, user=user[rows], advertiser=advertiser[rows]
+            )
+            deque(map(batch.put, sorted(keys), repeat(b"")), 0)
+
+    def pending(self, first: Turn, watermark: int, limit: int) -> tuple[np.ndarray, Turn]:
+        """About `limit` waiting conversions in whole turns, and the turn that follows them."""
+        # A shard's watermark drops while it waits for a partition that was just added.
+        following = max(first, Turn(watermark, 0))
+        keys = [key for key, _ in self._store.scan(first.key(), following.key(), limit)]
+        if len(keys) == limit:
+            _, time, user, _ = struct.unpack(">cQII", keys[-1])
+            following = Turn(time - _BIAS, user + 1) if user < 2**32 - 1 else Turn(time - _BIAS + 1, 0)
+            keys += [key for key, _ in self._store.scan(keys[-1] + b"\0", following.key())]
+        return np.frombuffer(b"".join(keys), _PENDING_KEY), following
+
+    def load(self, pending: np.ndarray) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
+        """The impressions and conversions that the pending ones depend on, in batches of whole users."""
+        if not len(pending):
+            return
+        whole_user = self._config.policy.needs_whole_user
+        user, advertiser = pending["user"].astype(np.int64), pending["advertiser"].astype(np.int64) * (not whole_user)
+        times = pending["time"].astype(np.int64) - _BIAS
+        order = np.argsort((user << 31) | advertiser, kind="stable")
+        opens = opens_run(user[order], advertiser[order])
+        rows, newest = order[opens], times[order[np.append(opens[1:], True)]]
+        oldest = max(oldest_needed(self._config, int(times[0])), NEVER)
+        lowest = int(self._slices(np.array([oldest]))[0])
+        packed: tuple[list[bytes], list[bytes]] = ([], [])
+        size, previous = 0, -1
+        with self._store.cursor() as cursor:
+            seek, valid, key_of, value_of, advance = cursor.seek, cursor.valid, cursor.key, cursor.value, cursor.next
+            for owner, other, highest in zip(
+                user[rows].tolist(), advertiser[rows].tolist(), self._slices(newest).tolist(), strict=True
+            ):
+                if size > _LOADED_BYTES and owner != previous:
+                    yield self._frames(packed)
+                    packed, size = ([], []), 0
+                previous = owner
+                for number in range(lowest, highest + 1):
+                    prefix = struct.pack(">cQII", b"h", number, owner, other)[: _KIND_AT - 4 * whole_user]
+                    seek(prefix)
+                    while valid() and (key := key_of()).startswith(prefix):
+                        value = value_of()
+                        packed[key[_KIND_AT]].append(value)
+                        size += len(value)
+                        advance()
+                    cursor.status()
+        yield self._frames(packed)
+
+    def _frames(self, packed: tuple[list[bytes], list[bytes]]) -> tuple[pl.DataFrame, pl.DataFrame]:
+        impressions, conversions = (unpack_rows(packed[n], self._schemas[kind]) for n, kind in enumerate(KINDS))
+        return impressions, conversions
+
+    def forget(self, batch: WriteBatch, done: Turn) -> int | None:
+        """Drops what no conversion from `done` on needs. Returns the offset below which the topic can go too."""
+        oldest = oldest_needed(self._config, done.time)
+        if self._store.scan(b"p", done.key(), 1):
+            batch.delete_range(b"p", done.key())
+        edge = (
+            b"i"
+            if done.time >= self._config.period.end
+            else struct.pack(">cQ", b"h", int(self._slices(np.array([oldest]))[0]))
+        )
+        if self._store.scan(b"h", edge, 1):
+            batch.delete_range(b"h", edge)
+        expired = None
+        with self._store.cursor() as cursor:
+            cursor.seek(b"t")
+            while cursor.valid() and cursor.key()[:1] == b"t" and struct.unpack(">q", cursor.value())[0] < oldest:
+                expired = struct.unpack(">cQ", cursor.key())[1] + 1
+                cursor.next()
+            cursor.status()
+        if expired:
+            batch.delete_range(b"t", struct.pack(">cQ", b"t", expired))
+        return expired

@@ -1,0 +1,84 @@
+"""Reads our own topics outside the consumer group: to restore state, and for checkpoints."""
+
+import asyncio
+from collections.abc import AsyncGenerator, AsyncIterator
+from contextlib import aclosing, asynccontextmanager, suppress
+from typing import Any
+
+from aiokafka import AIOKafkaConsumer, TopicPartition
+
+from stream_attr.config.model import KafkaSettings
+from stream_attr.stream import wire
+from stream_attr.stream.connection import client_options
+from stream_attr.stream.inbox import Record
+from stream_attr.stream.topics import Partition
+
+# Longer than the transaction timeout, for which a dead worker can hold a reader back.
+_PATIENCE_SECONDS = 90
+
+
+@asynccontextmanager
+async def plain_consumer(settings: KafkaSettings, *, committed: bool) -> AsyncIterator[Any]:
+    consumer = AIOKafkaConsumer(
+        **client_options(settings),
+        isolation_level="read_committed" if committed else "read_uncommitted",
+        enable_auto_commit=False,
+        auto_offset_reset="earliest",
+        fetch_max_wait_ms=20,
+        request_timeout_ms=10_000,
+        retry_backoff_ms=20,
+    )
+    try:
+        await consumer.start()
+        yield consumer
+    finally:
+        with suppress(Exception):
+            await asyncio.wait_for(consumer.stop(), 2)
+
+
+async def end_offset(consumer: Any, partition: Partition) -> int:
+    """The high-water mark, or the last stable offset if the consumer reads only what is committed."""
+    target = TopicPartition(*partition)
+    return int((await consumer.end_offsets([target]))[target])
+
+
+async def read_range(
+    settings: KafkaSettings, partition: Partition, start: int, end: int, *, committed: bool = True
+) -> AsyncGenerator[list[Record], None]:
+    """If the records at `start` were trimmed or compacted away, begins with the first that are left."""
+    if start >= end:
+        return
+    target = TopicPartition(*partition)
+    async with plain_consumer(settings, committed=committed) as consumer:
+        consumer.assign([target])
+        consumer.seek(target, start)
+        while start < end:
+            records = []
+            async with asyncio.timeout(_PATIENCE_SECONDS):
+                while (position := await consumer.position(target)) == start:
+                    records = (await consumer.getmany(timeout_ms=30)).get(target, [])
+            start = position
+            if records:
+                yield [record for record in records if record.offset < end]
+
+
+class Checkpoints:
+    """The latest committed checkpoint of every task. One reader serves all tasks of a worker."""
+
+    def __init__(self, settings: KafkaSettings, topic: str) -> None:
+        self.partition = Partition(topic, 0)
+        self._settings = settings
+        self._latest: dict[bytes | None, bytes | None] = {}
+        self._position = 0
+        self._lock = asyncio.Lock()
+
+    async def read_to(self, end: int) -> None:
+        async with self._lock:
+            async with aclosing(read_range(self._settings, self.partition, self._position, end)) as fetches:
+                async for records in fetches:
+                    self._latest.update((record.key, record.value) for record in records)
+            self._position = max(self._position, end)
+
+    def get(self, source: Partition) -> dict[str, Any] | None:
+        record = self._latest.get(str(source).encode())
+        return wire.decode(record)[0] if record else None

@@ -1,0 +1,120 @@
+"""Ties a stream's settings, its topics and its ledger together, so that losing one stops the job."""
+
+import secrets
+from collections.abc import Mapping
+from contextlib import aclosing
+from dataclasses import asdict, dataclass
+
+from aiokafka import AIOKafkaProducer
+
+from stream_attr.config.identity import changed_settings, release_settings
+from stream_attr.config.model import Config
+from stream_attr.errors import ConfigError, StreamError
+from stream_attr.ledger.ledger import Ledger
+from stream_attr.reports.guarantee import state_guarantee
+from stream_attr.stream import wire
+from stream_attr.stream.admin import Admin, TopicInfo, partitions_of
+from stream_attr.stream.connection import client_options
+from stream_attr.stream.logs import read_range
+from stream_attr.stream.topics import Partition, Topics
+
+_KEY = b"manifest"
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """Written once, to the ledger and then to the checkpoints topic."""
+
+    id: str
+    exact: bool
+    shards: int
+    settings: dict[str, str]
+    topic_ids: dict[str, str]
+    # The first offset of each input partition that existed at the first start.
+    starts: dict[str, int]
+
+    def check_topics(self, found: Mapping[str, TopicInfo], topics: Topics) -> None:
+        for name, known_id in self.topic_ids.items():
+            if name not in found or found[name].id != known_id:
+                raise StreamError(
+                    f"The topic {name} was deleted or replaced, or this is another cluster. Going on would "
+                    "forget spent "
+                    "budgets or repeat events. Check kafka.bootstrap_servers, or start afresh under a new name."
+                )
+        if found[topics.routed].partitions != self.shards:
+            raise StreamError(
+                f"The topic {topics.routed} must keep its {self.shards} partitions. Start afresh under a new name."
+            )
+
+
+def _settings(config: Config) -> dict[str, str]:
+    topics = {
+        "kafka.impressions_topic": config.kafka.impressions_topic,
+        "kafka.conversions_topic": config.kafka.conversions_topic,
+    }
+    return release_settings(config) | topics
+
+
+async def read_manifest(config: Config, admin: Admin) -> Manifest | None:
+    partition = Partition(Topics(config).checkpoints, 0)
+    if not admin.describe([partition.topic]):
+        return None
+    # It is written outside any transaction, so a dead worker's open one need not be waited for.
+    fetches = read_range(config.kafka, partition, 0, admin.offsets([partition])[partition], committed=False)
+    async with aclosing(fetches):
+        async for records in fetches:
+            for record in records:
+                if record.key == _KEY and record.value:
+                    return Manifest(**wire.decode(record.value)[0])
+    return None
+
+
+async def establish(config: Config, admin: Admin, ledger: Ledger, *, exact: bool) -> Manifest:
+    """Starts the stream if it is new, and otherwise checks that it is the same stream."""
+    topics = Topics(config)
+    published = await read_manifest(config, admin)
+    if published:
+        _check_unchanged(config, published, exact)
+        ledger.confirm_stream(published.id, None)
+    registered = ledger.stream() or ledger.register_stream(
+        asdict(_new_manifest(config, admin, exact)), state_guarantee(config, exact=exact)
+    )
+    manifest = Manifest(**registered)
+    _check_unchanged(config, manifest, exact)
+    manifest.check_topics(admin.describe(manifest.topic_ids), topics)
+    admin.check_settings(topics.own_specs())
+    if not published:
+        async with AIOKafkaProducer(**client_options(config.kafka), acks="all") as producer:
+            await producer.send_and_wait(topics.checkpoints, wire.encode(registered), key=_KEY, partition=0)
+    return manifest
+
+
+def _new_manifest(config: Config, admin: Admin, exact: bool) -> Manifest:
+    topics = Topics(config)
+    found = admin.create_missing(topics.input_specs() | topics.own_specs())
+    shards = found[topics.routed].partitions
+    for name, count in ((topics.history, shards), (topics.state, shards), (topics.sums, 1)):
+        if found[name].partitions != count:
+            raise StreamError(f"The topic {name} needs {count} partitions. Delete it, and the worker will create it.")
+    starts = admin.offsets(partitions_of({name: found[name] for name in topics.inputs}), first=True)
+    return Manifest(
+        id=secrets.token_hex(16),
+        exact=exact,
+        shards=shards,
+        settings=_settings(config),
+        topic_ids={name: found[name].id for name in (*topics.inputs, *topics.internal)},
+        starts={str(partition): offset for partition, offset in starts.items()},
+    )
+
+
+def _check_unchanged(config: Config, manifest: Manifest, exact: bool) -> None:
+    if manifest.exact != exact:
+        raise ConfigError(
+            f"The stream {config.name!r} is {'exact' if manifest.exact else 'private'} for life. "
+            f"Run it {'with' if manifest.exact else 'without'} --exact, or use another name."
+        )
+    if changes := changed_settings(manifest.settings, _settings(config)):
+        raise ConfigError(
+            f"The stream {config.name!r} was started with other settings: {'; '.join(changes)}. Its budgets hold only "
+            "for those. Change them back, or use a new name, which is a new charge."
+        )

@@ -1,0 +1,37 @@
+"""Groups of rows as byte strings that can be joined and read back in one call."""
+
+import io
+from itertools import pairwise
+
+import numpy as np
+import polars as pl
+
+from stream_attr.core.arrays import Ints
+
+_SEPARATOR, _ESCAPE = "\x1f", "\x1b"
+_ESCAPES = {_ESCAPE: _ESCAPE + "e", _SEPARATOR: _ESCAPE + "s", "\n": _ESCAPE + "n", "\r": _ESCAPE + "r"}
+
+
+def pack_rows(frame: pl.DataFrame, group_starts: Ints) -> list[bytes]:
+    data = _write(frame)
+    if np.count_nonzero(np.frombuffer(data, np.uint8) < ord(" ")) != frame.height * frame.width:
+        data = _write(frame.with_columns(pl.col(pl.String).str.replace_many(_ESCAPES)))
+    row_ends = np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n")) + 1
+    edges = [0, *row_ends[group_starts[1:] - 1].tolist(), len(data)]
+    return [data[start:end] for start, end in pairwise(edges)]
+
+
+def _write(frame: pl.DataFrame) -> bytes:
+    buffer = io.BytesIO()
+    frame.write_csv(buffer, include_header=False, separator=_SEPARATOR, quote_style="never")
+    return buffer.getvalue()
+
+
+def unpack_rows(groups: list[bytes], schema: pl.Schema) -> pl.DataFrame:
+    if not groups:
+        return schema.to_frame()
+    data = b"".join(groups)
+    frame = pl.read_csv(data, has_header=False, separator=_SEPARATOR, quote_char=None, schema=schema).rechunk()
+    if _ESCAPE.encode() in data:
+        frame = frame.with_columns(pl.col(pl.String).str.replace_many({code: text for text, code in _ESCAPES.items()}))
+    return frame

@@ -1,0 +1,102 @@
+"""Sends recorded logs to the input topics, as they are."""
+
+import asyncio
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+import polars as pl
+from aiokafka import AIOKafkaProducer
+from aiokafka.errors import KafkaError
+
+from stream_attr.config.model import Config
+from stream_attr.core.columns import Kind, json_object, json_string
+from stream_attr.errors import BrokerUnreachableError, InputError
+from stream_attr.events.formats import blaming, read_pieces
+from stream_attr.events.reader import Log, Progress
+from stream_attr.events.table import Table
+from stream_attr.stream.admin import Admin, TopicInfo
+from stream_attr.stream.connection import client_options
+from stream_attr.stream.internals import abandon
+from stream_attr.stream.sending import BATCH_BYTES, NO_HEADERS, send_in_batches
+from stream_attr.stream.topics import Partition, Topics
+
+# Under the broker's default limit for a batch.
+_LARGEST_RECORD = 1_000_000
+_RECORDS_PER_PARTITION = 2000
+_PATIENCE_SECONDS = 45
+
+
+def publish(config: Config, logs: Sequence[Log], progress: Progress) -> Counter[str]:
+    """Counts the records sent to each topic."""
+    topics = Topics(config)
+    with Admin(config.kafka) as admin:
+        found = admin.create_missing(topics.input_specs())
+    # Sending cannot be undone, so whatever would stop it is looked for first.
+    for log in logs:
+        with blaming(log.source):
+            for _, records, _ in _records(log, topics):
+                if max(map(len, records), default=0) > _LARGEST_RECORD:
+                    raise InputError(
+                        f"A row is over {_LARGEST_RECORD:,} bytes, which Kafka would refuse. Nothing was "
+                        "sent. Remove it."
+                    )
+    sent: Counter[str] = Counter()
+    try:
+        asyncio.run(_send(config, logs, found, sent, progress))
+    except (KafkaError, TimeoutError) as error:
+        raise BrokerUnreachableError(
+            f"Kafka stopped taking records ({type(error).__name__}) after at least {sent.total():,}. Check the broker "
+            "and the ACLs. Publishing again repeats those: rows with an id count once, and rows without one "
+            "count twice."
+        ) from None
+    return sent
+
+
+async def _send(
+    config: Config, logs: Sequence[Log], found: Mapping[str, TopicInfo], sent: Counter[str], progress: Progress
+) -> None:
+    total, done, turn = max(sum(log.source.size for log in logs), 1), 0, Counter[str]()
+    producer = AIOKafkaProducer(**client_options(config.kafka), enable_idempotence=True, max_batch_size=BATCH_BYTES)
+    try:
+        await asyncio.wait_for(producer.start(), _PATIENCE_SECONDS)
+        for log in logs:
+            for topic, records, fraction in _records(log, Topics(config)):
+                for at in range(0, len(records), _RECORDS_PER_PARTITION):
+                    partition = Partition(topic, turn[topic] % found[topic].partitions)
+                    turn[topic] += 1
+                    outgoing = ((None, record, NO_HEADERS) for record in records[at : at + _RECORDS_PER_PARTITION])
+                    async with asyncio.timeout(_PATIENCE_SECONDS):
+                        async for _, count in send_in_batches(producer, partition, outgoing):
+                            sent[topic] += count
+                progress("Reading", (done + fraction * log.source.size) / total, sent.total())
+            done += log.source.size
+    finally:
+        await abandon(producer)
+
+
+def _records(log: Log, topics: Topics) -> Iterator[tuple[str, list[bytes], float]]:
+    kinds: set[Kind] = {mapper.kind for mapper in log.mapper.kinds}
+    targets = {topic: kinds & set(holds) for topic, holds in topics.inputs.items() if kinds & set(holds)}
+    for piece in read_pieces(log.source, log.mapper.request, log.mapper.file_settings, every_column=True):
+        table = piece.parse()
+        selected = log.mapper.select(table)
+        # A row that is no row goes too, once: the worker puts it among the dead letters.
+        unreadable = [each.original for each in table.broken if not table.is_filler(each.original)]
+        for topic, wanted in targets.items():
+            rows = np.flatnonzero(np.logical_or.reduce([selected[kind] for kind in wanted]))
+            encoded = _objects(table, rows) if piece.delimited else [record for _, record in table.originals(rows)]
+            yield topic, encoded + unreadable, piece.progress
+            unreadable = []
+
+
+def _objects(table: Table, rows: np.ndarray) -> list[bytes]:
+    frame = pl.DataFrame({str(position): column for position, column in enumerate(table.columns.values())})[rows]
+    members = [(name.strip(), json_string(pl.nth(n)).fill_null("null")) for n, name in enumerate(table.columns)]
+    records: list[bytes] = frame.select(json_object(members).cast(pl.Binary)).to_series().to_list()
+    # Only a row whose first field is blank or its own name can be padding.
+    first = frame.to_series().fill_null("").str.strip_chars(" \ufeff")
+    suspects = np.flatnonzero(first.is_in(["", next(iter(table.columns)).strip()]).to_numpy())
+    originals = table.originals(rows[suspects]) if len(suspects) else []
+    padding = {row for row, (_, raw) in zip(suspects.tolist(), originals, strict=True) if table.is_filler(raw)}
+    return [record for row, record in enumerate(records) if row not in padding]

@@ -1,0 +1,192 @@
+"""The second stage: keeps its users' events and budgets, and attributes as the watermark passes.
+
+The local tables take a change only after it is committed, so they are always a prefix of the topics.
+"""
+
+import logging
+import time
+from collections.abc import Callable, Sequence
+from contextlib import aclosing
+from functools import partial
+from typing import Any
+
+import polars as pl
+
+from stream_attr.core.calendar import NEVER
+from stream_attr.stream import wire
+from stream_attr.stream.attribution_step import Stepper
+from stream_attr.stream.counters import FIRST_KEY
+from stream_attr.stream.history import History, Turn, hash_signature
+from stream_attr.stream.inbox import Record
+from stream_attr.stream.logs import read_range
+from stream_attr.stream.store import DamagedStoreError, Store
+from stream_attr.stream.task import Context, Task
+from stream_attr.stream.topics import Partition
+from stream_attr.stream.transaction import Writes
+
+log = logging.getLogger(__name__)
+# A step that only moves a watermark is committed this often; a new owner would just repeat it.
+_IDLE_COMMIT_SECONDS = 1
+_TIDY_SECONDS = 5
+
+
+class Shard(Task):
+    stage = "attribute"
+
+    def __init__(self, context: Context, source: Partition) -> None:
+        super().__init__(context, source)
+        self._history_log = Partition(context.topics.history, source.partition)
+        self._state_log = Partition(context.topics.state, source.partition)
+        self._store: Store | None = None
+        self._tidied_at = time.monotonic()
+        self._behind = True
+
+    async def first_state(self) -> dict[str, Any]:
+        return {
+            "next": 0,
+            "watermark": NEVER,
+            "turn": 0,
+            "swept": FIRST_KEY.hex(),
+            "closed": 0,
+            "sources": {},
+            "counts": None,
+        }
+
+    @property
+    def store(self) -> Store:
+        assert self._store
+        return self._store
+
+    async def compute(self, work: Callable[[], Any], *, waits: bool = False) -> Any:
+        try:
+            return await super().compute(work, waits=waits)
+        except DamagedStoreError:
+            if self._store:
+                self._store.destroy()
+            raise
+
+    async def restore(self) -> None:
+        ends = {each: await self.context.high_water(each) for each in (self._history_log, self._state_log)}
+        await self.compute(self._open_store)
+        if any(self.store.positions.get(each.topic, 0) > end for each, end in ends.items()):
+            self.store.destroy()
+            await self.compute(self._open_store)
+        restored = 0
+        for partition, end in ends.items():
+            fetches = read_range(self.config.kafka, partition, self.store.positions.get(partition.topic, 0), end)
+            async with aclosing(fetches):
+                async for records in fetches:
+                    if records:
+                        await self.compute(partial(self._take_in, partition, records))
+                    restored += len(records)
+                    self.context.monitor.restored.inc(len(records))
+                    self.context.monitor.beat(self.source)
+        if restored:
+            log.info("Shard %d restored %d records from its topics.", self.source.partition, restored)
+
+    def _open_store(self) -> None:
+        identity = f"{self.context.manifest.id} {self.source.partition} ".encode() + hash_signature()
+        self._store = Store(self.context.folder / f"shard-{self.source.partition}", identity)
+        self._history = History(self.config, self._store)
+        self._stepper = Stepper(self.config, self._store, self._history)
+
+    def _take_in(self, partition: Partition, records: Sequence[Record]) -> None:
+        if partition == self._history_log:
+            self._apply_events([(record.offset, record.value or b"") for record in records])
+        else:
+            self._apply_changes({record.key or b"": record.value for record in records}, records[-1].offset)
+
+    def _apply_events(self, records: Sequence[tuple[int, bytes]]) -> None:
+        batch = self.store.batch()
+        self._history.add(batch, records)
+        self.store.write(batch, {self._history_log.topic: records[-1][0] + 1})
+
+    def _apply_changes(self, changes: dict[bytes, bytes | None], last_offset: int) -> None:
+        batch = self.store.batch()
+        for key, value in changes.items():
+            # What was swept is out of reach already, and goes in bulk when the shard tidies up.
+            if value is not None:
+                batch.put(key, value)
+        self.store.write(batch, {self._state_log.topic: last_offset + 1})
+
+    async def close(self) -> None:
+        try:
+            await super().close()
+        finally:
+            if self._store:
+                self._store.close()
+
+    async def step(self) -> None:
+        await self.inbox.wait(0 if self._behind else _IDLE_COMMIT_SECONDS)
+        await self.check_nothing_lost()
+        await self._absorb()
+        watermark = self._watermark()
+        if self._behind or watermark > self.state["watermark"]:
+            await self._attribute(watermark)
+        if time.monotonic() - self._tidied_at > _TIDY_SECONDS:
+            # Only what a committed checkpoint no longer needs may go.
+            await self.commit(Writes())
+            if trims := await self.compute(self._forget):
+                await self.compute(partial(self.context.admin.trim, trims), waits=True)
+            self._tidied_at = time.monotonic()
+        elif time.monotonic() - self.committed_at > _IDLE_COMMIT_SECONDS:
+            await self.commit(Writes())
+
+    async def _absorb(self) -> None:
+        delivery, packets = self.inbox.take(), []
+        for record in delivery.records():
+            header, body = wire.decode(record.value or b"")
+            if body:
+                packets.append(record.value or b"")
+            else:
+                self.state["sources"][header["source"]] = header["watermark"]
+                self.state["counts"] = header["counts"] or self.state["counts"]
+        self.state["next"] = delivery.end
+        if packets:
+            writes = Writes()
+            writes.add_values(self._history_log, packets)
+            offsets = (await self.commit(writes))[self._history_log]
+            await self.compute(partial(self._apply_events, list(zip(offsets, packets, strict=True))))
+
+    def _watermark(self) -> int:
+        """The least of those of all partitions that have been counted."""
+        counts, sources = self.state["counts"] or {}, self.state["sources"]
+        marks = [
+            sources.get(str(Partition(topic, number)), NEVER)
+            for topic, count in counts.items()
+            for number in range(count)
+        ]
+        return int(min(marks, default=NEVER))
+
+    async def _attribute(self, watermark: int) -> None:
+        state, topics, writes = self.state, self.context.topics, Writes()
+        first = Turn(state["watermark"], state["turn"])
+        async with self.context.turn:
+            step = await self.compute(partial(self._stepper.run, first, watermark, bytes.fromhex(state["swept"])))
+        writes.add_values(self.context.output(topics.attributed, self.source.partition), step.triples)
+        for key, value in step.changes.items():
+            writes.add(self._state_log, value, key)
+        sums = Partition(topics.sums, 0)
+        writes.add_values(sums, wire.pack({}, step.closed_totals.cast({pl.Int128: pl.String})))
+        closed = self.config.period.windows_closed(step.sweep.through)
+        if closed > state["closed"]:
+            writes.add(sums, wire.encode({"shard": self.source.partition, "closed": closed}))
+        state.update(
+            watermark=step.following.time,
+            turn=step.following.user,
+            swept=step.sweep.edge.hex(),
+            closed=max(closed, state["closed"]),
+        )
+        self._behind = step.following.time < watermark or not step.sweep.finished
+        if any(writes.records.values()):
+            offsets = await self.commit(writes)
+            if step.changes:
+                await self.compute(partial(self._apply_changes, step.changes, offsets[self._state_log][-1]))
+
+    def _forget(self) -> dict[Partition, int]:
+        batch, swept = self.store.batch(), bytes.fromhex(self.state["swept"])
+        expired = self._history.forget(batch, Turn(self.state["watermark"], self.state["turn"]))
+        if self.store.scan(FIRST_KEY, swept, 1):
+            batch.delete_range(FIRST_KEY, swept)
+        self.store.write(batch, {})
+        return {self.source: self.state["next"]} | ({self._history_log: expired} if expired else {})

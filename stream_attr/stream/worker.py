@@ -1,0 +1,153 @@
+"""Starts a worker, runs it until a signal or a failure, and stops it."""
+
+import asyncio
+import fcntl
+import gc
+import logging
+import signal
+from collections.abc import AsyncIterator, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AsyncExitStack, contextmanager
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from aiokafka.errors import KafkaError
+
+from stream_attr.config.model import Config
+from stream_attr.errors import BrokerUnreachableError, StreamError
+from stream_attr.ledger.ledger import Ledger
+from stream_attr.stream.admin import Admin
+from stream_attr.stream.clock import BrokerClock
+from stream_attr.stream.internals import App
+from stream_attr.stream.logs import Checkpoints, plain_consumer
+from stream_attr.stream.manifest import establish
+from stream_attr.stream.monitor import Monitor
+from stream_attr.stream.supervisor import Supervisor
+from stream_attr.stream.task import Context
+from stream_attr.stream.topics import Partition, Topics
+
+log = logging.getLogger(__name__)
+_PROCESSORS = 2
+_GRACE_SECONDS = 10
+
+
+async def run_worker(config: Config, *, exact: bool) -> None:
+    stop = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    async with AsyncExitStack() as stack:
+        try:
+            context = await _connect(config, exact, stack)
+        except (KafkaError, TimeoutError) as error:
+            servers = ", ".join(config.kafka.bootstrap_servers)
+            raise BrokerUnreachableError(
+                f"Lost Kafka at {servers} while starting ({type(error).__name__}). Check the broker."
+            ) from None
+        supervisor = Supervisor(context)
+        app = _build_app(context, supervisor)
+        # Batches make many short-lived objects and no cycles, so collecting often only costs time.
+        gc.freeze()
+        gc.set_threshold(100_000, 20, 20)
+        starting = asyncio.create_task(app.start())
+        while not (
+            stop.is_set() or supervisor.failure.done() or app.failure or (starting.done() and starting.exception())
+        ):
+            await asyncio.wait([supervisor.failure], timeout=0.1)
+        await supervisor.stop(_GRACE_SECONDS if stop.is_set() else 0)
+        failure = app.failure or (starting.exception() if starting.done() else None)
+        # Leaving the group spares the others the session timeout.
+        await asyncio.wait([asyncio.create_task(app.stop())], timeout=5)
+        if supervisor.failure.done():
+            raise supervisor.failure.result()
+        if failure and not stop.is_set():
+            raise StreamError(
+                f"The Kafka consumer stopped ({type(failure).__name__}). Check the broker, the ACLs, and "
+                "that the broker "
+                "allows this stream.session_timeout; then start the worker again. Nothing committed is lost."
+            )
+        log.info("Stopped.")
+
+
+async def _connect(config: Config, exact: bool, stack: AsyncExitStack) -> Context:
+    monitor, topics = Monitor(), Topics(config)
+    await stack.enter_async_context(monitor.serving(*config.stream.http))
+    folder = stack.enter_context(_own_folder(config.stream.state_dir / config.name))
+    ledger = stack.enter_context(Ledger(config))
+    await asyncio.to_thread(ledger.check_usable)
+    admin = stack.enter_context(await asyncio.to_thread(Admin, config.kafka))
+    manifest = await establish(config, admin, ledger, exact=exact)
+    outputs = admin.create_missing({name: spec for name, spec in topics.own_specs().items() if name in topics.outputs})
+    log.info(
+        "The stream %r is %s, with %d shards.",
+        config.name,
+        "exact and NOT private" if exact else "private",
+        manifest.shards,
+    )
+    return Context(
+        config=config,
+        topics=topics,
+        manifest=manifest,
+        output_partitions={name: info.partitions for name, info in outputs.items()},
+        folder=folder,
+        admin=admin,
+        ledger=ledger,
+        offsets=await stack.enter_async_context(plain_consumer(config.kafka, committed=False)),
+        checkpoints=Checkpoints(config.kafka, topics.checkpoints),
+        clock=BrokerClock(),
+        monitor=monitor,
+        processors=stack.enter_context(ThreadPoolExecutor(_PROCESSORS)),
+        turn=asyncio.Semaphore(_PROCESSORS),
+    )
+
+
+@contextmanager
+def _own_folder(parent: Path) -> Iterator[Path]:
+    """The first that no other worker holds, so that workers on one machine can share a setting."""
+    parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    for number in count():
+        folder = parent / f"worker-{number}"
+        folder.mkdir(mode=0o700, exist_ok=True)
+        with (folder / "lock").open("w") as lock:
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                continue
+            yield folder
+            return
+
+
+def _build_app(context: Context, supervisor: Supervisor) -> App:
+    app = App(context.config, context.folder, supervisor.inboxes)
+    topics, monitor = context.topics, context.monitor
+    supervisor.rebalancing = lambda: app.rebalancing
+
+    async def deliver(fetches: Any) -> None:
+        events: AsyncIterator[Any] = fetches.events()
+        async for event in events:
+            if inbox := supervisor.inboxes.get(Partition(*event.message.tp)):
+                inbox.put(event.message.value)
+
+    async def assigned(_: object, /, *arguments: Any, **__: object) -> None:
+        supervisor.assign([Partition(*each) for each in arguments[0]])
+
+    async def measure() -> None:
+        supervisor.measure()
+
+    async def watch_broker() -> None:
+        try:
+            await asyncio.wait_for(context.high_water(context.checkpoints.partition), 3)
+        except (KafkaError, TimeoutError):
+            servers = ", ".join(context.config.kafka.bootstrap_servers)
+            monitor.report(
+                "kafka", f"Cannot reach Kafka at {servers}. Waiting for it; nothing is lost or released meanwhile."
+            )
+        else:
+            monitor.resolve("kafka", "Kafka is back.")
+
+    for stage, names in (("route", list(topics.inputs)), ("attribute", [topics.routed]), ("release", [topics.sums])):
+        app.agent(app.topic(*names, acks=False), name=stage)(deliver)
+    app.on_partitions_assigned.connect(assigned)
+    app.timer(0.5)(measure)
+    app.timer(1.0)(watch_broker)
+    return app
