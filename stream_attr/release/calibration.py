@@ -56,11 +56,12 @@ def calibrate(policy: Policy, queries: Sequence[Query], epsilon: Fraction, delta
         )
     shares = sum(query.share for query in queries)
     return [
-        _calibrate(query, moved, epsilon * query.share / shares, delta / max(len(undeclared), 1)) for query in queries
+        calibrate_query(query, moved, epsilon * query.share / shares, delta / max(len(undeclared), 1))
+        for query in queries
     ]
 
 
-def _calibrate(query: Query, moved: int, epsilon: Fraction, delta: Fraction) -> Calibration:
+def calibrate_query(query: Query, moved: int, epsilon: Fraction, delta: Fraction) -> Calibration:
     # A count selects its keys with the very number that it publishes; the other metrics pay for both.
     each = epsilon if query.declared or query.metric == "count" else epsilon / 2
     selection = None if query.declared else _selection(moved, math.ceil(moved * ONE / each), delta)

@@ -1,0 +1,1 @@
+"""Attacks a configuration with adjacent logs, through the real engine and the real release."""

@@ -1,0 +1,93 @@
+"""The whole audit."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stream_attr.audit.constructions import SIZES, constructions
+from stream_attr.audit.distance import distances
+from stream_attr.audit.logs import Log, Stage
+from stream_attr.audit.releases import ReleaseFindings, audit_release
+from stream_attr.audit.search import search, trimmed
+from stream_attr.audit.timeline import timeline
+from stream_attr.config.model import Config
+from stream_attr.core import validity
+
+# The logs grow with the bound, while the distance in units of it does not change.
+LARGEST_BOUND = 20
+_RELEASE_CANDIDATES = 24
+
+
+@dataclass(frozen=True)
+class Findings:
+    bound: int
+    # In units of the bound. There is no claim for a refused configuration.
+    claimed: int | None
+    refusal: str | None
+    observed: float
+    pairs_tried: int
+    example: str
+    example_distance: float
+    # For a refused configuration: the construction that goes furthest, as (events, distance).
+    attack: str
+    growth: list[tuple[int, float]]
+    epsilon: float | None
+    release: ReleaseFindings | None
+
+    @property
+    def violations(self) -> list[str]:
+        found = []
+        if self.claimed is not None and self.observed > self.claimed:
+            found.append(
+                f"adjacent logs move {self.observed:g} times the bound, and the noise covers only {self.claimed}"
+            )
+        if self.release and self.epsilon and self.release.epsilon_lower_bound > self.epsilon:
+            found.append(
+                f"the release leaks at least ε = {self.release.epsilon_lower_bound:.2f}, more than the "
+                f"{self.epsilon:g} claimed"
+            )
+        if self.release and self.release.too_little_noise:
+            found.append(f"the noise is only {self.release.noise_ratio:.2f} of its stated scale")
+        return found
+
+
+def run_audit(config: Config, rounds: int, trials: int) -> Findings:
+    stage = Stage(replace(config, policy=replace(config.policy, bound=min(config.policy.bound, LARGEST_BOUND))))
+    verdict = validity.judge(config.policy)
+    claimed = verdict if isinstance(verdict, int) else None
+    if claimed:
+        config.calibrations()
+    families: dict[str, list[Log]] = {}
+    for size in SIZES:
+        for name, log in constructions(stage, size):
+            families.setdefault(name, []).append(log)
+    known = list(dict.fromkeys(log for family in families.values() for log in family))
+    bred, tried = search(stage, known, rounds)
+    logs = sorted(dict.fromkeys(known + bred), key=_events)
+    at_once, stepwise = distances(stage, logs), distances(stage, logs, in_steps=True)
+    reached = dict(zip(logs, np.maximum(at_once, stepwise).tolist(), strict=True))
+    observed = max(reached.values())
+    attack = max(families, key=lambda name: reached[families[name][-1]])
+    # The smallest log that makes the point: the worst found, or one that is already past every valid constant.
+    enough = observed if claimed else min(observed, 3.01)
+    position = next(position for position, log in enumerate(logs) if reached[log] >= enough)
+    in_steps = bool(stepwise[position] > at_once[position])
+    example = trimmed(stage, logs[position], in_steps=in_steps)
+    worst = sorted(logs, key=lambda log: -reached[log])[:_RELEASE_CANDIDATES]
+    return Findings(
+        bound=stage.config.policy.bound,
+        claimed=claimed,
+        refusal=None if isinstance(verdict, int) else verdict.reason,
+        observed=observed,
+        pairs_tried=tried + len(known),
+        example=timeline(stage, example, in_steps=in_steps),
+        example_distance=float(distances(stage, [example], in_steps=in_steps)[0]),
+        attack=attack,
+        growth=list(dict.fromkeys((_events(log), reached[log]) for log in families[attack])),
+        epsilon=float(config.total_epsilon) if claimed else None,
+        release=audit_release(stage, [example, *worst], trials) if claimed else None,
+    )
+
+
+def _events(log: Log) -> int:
+    return sum(event.copies for event in log)

@@ -1,0 +1,71 @@
+"""stream-attr audit"""
+
+import json
+from argparse import Namespace
+from collections.abc import Iterator
+
+from stream_attr.audit.attack import Findings, run_audit
+from stream_attr.audit.releases import FALSE_ALARM
+from stream_attr.cli.console import paragraphs
+from stream_attr.config.load import load_config
+from stream_attr.errors import StreamAttrError
+from stream_attr.reports.text import align
+
+
+def run(arguments: Namespace) -> None:
+    config = load_config(arguments.config)
+    found = run_audit(config, arguments.rounds, arguments.trials)
+    if arguments.json:
+        summary = {
+            "claimed": found.claimed,
+            "observed": round(found.observed, 6),
+            "bound": found.bound,
+            "pairs_tried": found.pairs_tried,
+            "epsilon": found.epsilon,
+            "epsilon_lower_bound": found.release and round(found.release.epsilon_lower_bound, 4),
+            "violations": found.violations,
+        }
+        print(json.dumps(summary))
+    else:
+        print("\n\n".join(_report(found, config.policy.bound)))
+    if found.violations:
+        raise StreamAttrError(
+            f"The guarantee does not hold: {'; '.join(found.violations)}. Publish nothing, and report this as a bug."
+        )
+
+
+def _report(found: Findings, bound: int) -> Iterator[str]:
+    scaled = f" (the audit uses {found.bound} in place of {bound:,})" if found.bound != bound else ""
+    claim = (
+        f"The noise covers {found.claimed}r." if found.claimed else f"This configuration is refused: {found.refusal}."
+    )
+    yield paragraphs(
+        [
+            f"{claim} The largest distance found in {found.pairs_tried:,} pairs of adjacent logs is "
+            f"{found.observed:.4g}r, "
+            f"where r is the bound, {found.bound}{scaled}. This pair is {found.example_distance:.4g}r apart:"
+        ]
+    )
+    yield found.example.rstrip()
+    if not found.claimed and found.growth[-1][1] > found.growth[0][1]:
+        yield f"The distance grows with the log, in the construction with {found.attack}:"
+        yield align(
+            [("events", "distance"), *((f"{events:,}", f"{distance:.2f}r") for events, distance in found.growth)], 0
+        ).rstrip()
+    notes = []
+    if found.release:
+        ratio = found.release.noise_ratio
+        notes.append(
+            f"Releasing the worst pair {found.release.trials:,} times each shows ε ≥ "
+            f"{found.release.epsilon_lower_bound:.2f}, with "
+            f"{1 - FALSE_ALARM:.4%} confidence, against the {found.epsilon:g} claimed."
+            + (f" The noise was {ratio:.2f} of its stated scale." if ratio else "")
+        )
+    if found.claimed == found.observed:
+        notes.append("The constant is reached, so it could not be smaller.")
+    if not found.violations and (found.claimed or found.observed <= 4):
+        notes.append(
+            "Finding nothing worse is no proof that there is nothing worse. docs/privacy.md has the arguments."
+        )
+    if notes:
+        yield paragraphs([" ".join(notes)])

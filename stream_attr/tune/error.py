@@ -1,0 +1,80 @@
+"""Expected RMSRE_τ: the root mean, over all cells, of (bias² + noise variance) / max(τ, truth)²."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from stream_attr.core.arrays import Floats
+from stream_attr.core.policy import ONE
+from stream_attr.release.calibration import calibrate_query
+from stream_attr.release.query import Query
+from stream_attr.tune.history import Credit, Truth
+
+
+@dataclass(frozen=True)
+class Error:
+    """Sums over cells."""
+
+    bias: float
+    noise: float
+    cells: int
+
+    @property
+    def rmsre(self) -> float:
+        return float(np.sqrt((self.bias + self.noise) / self.cells))
+
+    @property
+    def parts(self) -> tuple[float, float]:
+        """Their squares add up to the square of `rmsre`."""
+        return float(np.sqrt(self.bias / self.cells)), float(np.sqrt(self.noise / self.cells))
+
+    @staticmethod
+    def pooled(errors: Sequence["Error"]) -> "Error":
+        return Error(sum(e.bias for e in errors), sum(e.noise for e in errors), sum(e.cells for e in errors))
+
+
+class QueryErrors:
+    """One query's error under one policy, for each of some caps and any part of ε."""
+
+    def __init__(self, query: Query, truth: Truth, credit: Credit, caps: Sequence[Fraction]) -> None:
+        self.query, self.caps = query, caps
+        self.cells = len(truth.totals) + truth.empty_cells
+        size = max(len(truth.totals), int(credit.cell.max(initial=-1)) + 1)
+        totals = np.pad(truth.totals, (0, size - len(truth.totals)))
+        self._weights = 1 / np.maximum(truth.tau, np.abs(totals)) ** 2
+        self._weight_of_empty = max(self.cells - size, 0) / truth.tau**2
+        self._withheld = totals**2 * self._weights
+        self._counts = np.bincount(credit.cell, credit.count, size)
+        low = float(query.value_min)
+        biases = []
+        for cap in caps:
+            values = np.clip(credit.value, low, float(cap)) if query.metric == "value" else credit.value
+            squares = (np.bincount(credit.cell, credit.weight * values, size) - totals) ** 2 * self._weights
+            biases.append(squares.sum(keepdims=True) if query.declared else squares)
+        self._biases = np.array(biases)
+        self._sensitivities = np.array(
+            [max(abs(low), abs(float(cap))) if query.metric == "value" else 1 for cap in caps]
+        )
+
+    def table(self, moved: int, epsilons: Sequence[Fraction], delta: Fraction) -> tuple[Floats, Floats]:
+        """Bias and noise, with a row for each ε and a column for each cap."""
+        if self.query.declared:
+            variance = 2 * (moved * self._sensitivities / np.array(epsilons, dtype=float)[:, None]) ** 2
+            noise = variance * (self._weights.sum() + self._weight_of_empty)
+            return np.broadcast_to(self._biases[:, 0], noise.shape), noise
+        rows = [self._thresholded(moved, epsilon, delta) for epsilon in epsilons]
+        return np.array([bias for bias, _ in rows]), np.array([noise for _, noise in rows])
+
+    def _thresholded(self, moved: int, epsilon: Fraction, delta: Fraction) -> tuple[Floats, Floats]:
+        """A withheld cell counts as a report of 0."""
+        selection = calibrate_query(self.query, moved, epsilon, delta).selection
+        assert selection
+        scale = selection.scale / ONE
+        margin = (self._counts - selection.threshold / ONE) / scale
+        tail = np.exp(-np.abs(margin)) / 2
+        shown = np.where(margin > 0, 1 - tail, tail) * np.minimum(self._counts, 1)
+        return self._biases @ shown + self._withheld @ (1 - shown), 2 * (scale * self._sensitivities) ** 2 * (
+            self._weights @ shown
+        )

@@ -1,0 +1,154 @@
+"""The log to tune on, and what each policy credits to each cell of it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from stream_attr.config.model import Config
+from stream_attr.core.arrays import Floats, Ints
+from stream_attr.core.calendar import FOREVER, Period
+from stream_attr.core.engine import attribute
+from stream_attr.core.policy import ONE, Policy
+from stream_attr.errors import InputError
+from stream_attr.events.reader import Progress, in_parallel, open_logs
+from stream_attr.offline.buckets import Buckets
+from stream_attr.offline.intake import Intake, bucket_schemas
+from stream_attr.offline.job import require_both_kinds
+from stream_attr.offline.rejected import RejectedRows
+from stream_attr.release.query import Query
+from stream_attr.release.totals import select_triples
+
+COUNT_TAU = 5.0
+
+
+@dataclass(frozen=True)
+class Credit:
+    """One query's triples, added up where cell and value agree. For distinct users, each is one user's."""
+
+    cell: Ints
+    weight: Floats
+    value: Floats
+    # The count that a threshold sees.
+    count: Floats
+
+
+@dataclass(frozen=True)
+class Truth:
+    """One query without bound, caps or noise, in the cells that are not empty."""
+
+    cells: pl.Series
+    totals: Floats
+    empty_cells: int
+    tau: float
+    values: Floats
+
+
+class History:
+    def __init__(self, config: Config, batches: Sequence[tuple[pl.DataFrame, pl.DataFrame]]) -> None:
+        self._batches = batches
+        self.config = replace(
+            config, period=_period_of(config.period, pl.concat(each["timestamp"] for _, each in batches))
+        )
+        unbounded = replace(config.policy, unit="conversion", enforcement="post")
+        tables = self._tables(unbounded)
+        if not any(table.height for table in tables):
+            raise InputError(
+                "Nothing in the log is attributed to a cell of any query. `stream-attr replay --exact` says why."
+            )
+        self.truths = [self._truth(query, table) for query, table in zip(config.queries, tables, strict=True)]
+
+    def credit(self, policy: Policy) -> list[Credit]:
+        queries = zip(self.config.queries, self.truths, self._tables(policy), strict=True)
+        return [_credit(query, truth.cells, table) for query, truth, table in queries]
+
+    def _truth(self, query: Query, table: pl.DataFrame) -> Truth:
+        cells = table["cell"].unique().sort()
+        credit = _credit(query, cells, table)
+        totals = np.bincount(credit.cell, credit.weight * credit.value, len(cells)).astype(float)
+        declared = query.declared_cells * self.config.period.windows_closed(FOREVER)
+        values = table.unique("conversion")["value"].to_numpy()
+        typical = next(
+            (size for each in (values, values[values != 0]) if len(each) and (size := abs(np.median(each)))), 1.0
+        )
+        return Truth(
+            cells,
+            totals,
+            max(declared - len(cells), 0),
+            COUNT_TAU * (typical if query.metric == "value" else 1),
+            values,
+        )
+
+    def _tables(self, policy: Policy) -> list[pl.DataFrame]:
+        config = self.config
+        schema = {
+            "cell": pl.UInt64,
+            "user": pl.UInt64,
+            "conversion": pl.Int64,
+            "value": pl.Float64,
+            "weight": pl.Float64,
+        }
+
+        def work(number: int) -> list[list[pl.DataFrame]]:
+            attribution = attribute(policy, config.period, *self._batches[number])
+            conversions = attribution.conversions
+            windows, users = (
+                config.period.windows.numbers(conversions["timestamp"].to_numpy()),
+                conversions["user_id"].hash(),
+            )
+            parts: list[list[pl.DataFrame]] = [[pl.DataFrame(schema=schema)] for _ in config.queries]
+            for triples in attribution.triples:
+                for query, own in zip(config.queries, parts, strict=True):
+                    kept, keys, _ = select_triples(query, attribution, triples)
+                    # An estimate of error can afford to name cells and users by their hashes.
+                    columns = [
+                        pl.DataFrame([pl.Series("window", windows[kept.conversion]), *keys]).hash_rows(),
+                        users.gather(kept.conversion),
+                        kept.conversion + (number << 32),
+                        conversions["value"].gather(kept.conversion),
+                        kept.credit / ONE,
+                    ]
+                    own.append(pl.DataFrame(dict(zip(schema, columns, strict=True))))
+            return parts
+
+        found = list(in_parallel(work, range(len(self._batches))))
+        return [
+            pl.concat(part for parts in found for part in parts[position]) for position in range(len(config.queries))
+        ]
+
+
+def _credit(query: Query, cells: pl.Series, table: pl.DataFrame) -> Credit:
+    detail = {"count": [], "users": ["user"], "value": ["value"]}[query.metric]
+    sums = table.group_by("cell", *detail).agg(pl.col("weight").sum())
+    # Bounding before attribution can move credit to a cell that is truly empty. Those are numbered after the others.
+    known = sums["cell"].is_in(cells.implode()).to_numpy()
+    cell = np.where(known, np.searchsorted(cells.to_numpy(), sums["cell"].to_numpy()), len(cells))
+    stray = np.unique(sums["cell"].to_numpy()[~known], return_inverse=True)[1]
+    cell[~known] += stray
+    count = sums["weight"].to_numpy()
+    value = sums["value"].to_numpy() if query.metric == "value" else np.ones(sums.height)
+    return Credit(cell, np.minimum(count, 1) if query.metric == "users" else count, value, count)
+
+
+def _period_of(period: Period, times: pl.Series) -> Period:
+    """The configured period, unless the log is from another time or the period has no end."""
+    if times.is_empty() or (period.end < FOREVER and times.is_between(period.start, period.end, closed="left").any()):
+        return period
+    # A few stray dates must not stretch the period over years of empty windows.
+    first, last = (int(edge) for edge in np.quantile(times.to_numpy(), [0.0005, 0.9995], method="nearest"))
+    windows = period.windows
+    start = period.start if first <= period.start <= last else windows.edge(windows.number(first))
+    return replace(period, start=start, end=windows.edge(windows.number(last) + 1))
+
+
+def read_history(
+    config: Config, given: dict[str, Sequence[Any]], rejected: RejectedRows, progress: Progress
+) -> History:
+    require_both_kinds(given)
+    # Admission per user is among the policies compared, and it needs every impression of a converting user.
+    reading = replace(config, policy=replace(config.policy, unit="user", enforcement="admission"))
+    with open_logs(config, given) as logs, Buckets(bucket_schemas(config), FOREVER) as buckets:
+        Intake(reading, buckets, rejected, progress).read(logs)
+        return History(config, [(batch.load("impression"), batch.load("conversion")) for batch in buckets.batches()])

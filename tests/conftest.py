@@ -1,0 +1,39 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from scripts.support.servers import Kafka, Redis, free_port
+from tests.helpers import Project
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def no_outside_settings(monkeypatch):
+    for variable in [name for name in os.environ if name.startswith("STREAM_ATTR_")]:
+        monkeypatch.delenv(variable)
+
+
+@pytest.fixture
+def project(tmp_path, capsys):
+    return Project(tmp_path, capsys)
+
+
+def running(server):
+    server.start()
+    yield server
+    server.stop(9)
+
+
+@pytest.fixture(scope="session")
+def kafka(tmp_path_factory):
+    yield from running(Kafka(tmp_path_factory.mktemp("kafka"), free_port()))
+
+
+@pytest.fixture
+def redis(tmp_path_factory):
+    yield from running(Redis(tmp_path_factory.mktemp("redis"), free_port()))

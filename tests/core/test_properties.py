@@ -1,0 +1,133 @@
+"""Seeded random logs, on every combination of rule, unit and enforcement point."""
+
+import random
+from collections import Counter
+from dataclasses import replace
+from fractions import Fraction
+from itertools import product
+
+import numpy as np
+import pytest
+
+from stream_attr.core import paths
+from stream_attr.core.calendar import FOREVER
+from stream_attr.core.engine import attribute
+from stream_attr.core.policy import ENFORCEMENTS, ONE, RULES, UNITS, Positions
+from stream_attr.core.validity import judge
+from stream_attr.release.query import Query
+from stream_attr.release.totals import add_up
+from tests.core import reference
+from tests.core.driver import distance, frames, period_of, policy_of, run, weights_of
+from tests.core.reference import Event
+
+COMBINATIONS = list(product(RULES, UNITS, ENFORCEMENTS))
+POSITIONS = Positions(
+    {3: (Fraction(1, 2), Fraction(0), Fraction(1, 2))}, (Fraction(1, 10), Fraction(3, 10), Fraction(3, 5))
+)
+QUERIES = [
+    Query("count", by=("publisher_id",)),
+    Query("users", "users", by=("impression.type",)),
+    Query("value", "value", by=("publisher_id",), value_min=Fraction(-7), value_cap=Fraction(5)),
+]
+
+
+def scenarios(rule, unit, enforcement, count, users):
+    pick = random.Random(f"{rule} {unit} {enforcement}")
+    for _ in range(count):
+        policy = policy_of(
+            rule,
+            unit,
+            enforcement,
+            bound=1 if unit == "conversion" else pick.choice([1, 1, 2, 3]),
+            lookback=pick.choice([FOREVER, 3, 6, {"click": 7, "view": 2}, {"click": 4}]),
+            include_simultaneous=pick.random() < 0.3,
+            id_memory=pick.choice([FOREVER, 3]),
+            positions=POSITIONS,
+            priorities=pick.choice([None, {"click": 1, "view": 0}]),
+        )
+        events = [random_event(pick, f"u{user}") for user in range(users) for _ in range(pick.randrange(1, 18))]
+        yield policy, events, {"start": 2, "end": 15, "epoch": pick.choice([None, 4, 7])}
+
+
+def random_event(pick, user):
+    event = Event(str(pick.randrange(30)), pick.randrange(16), None, pick.choice("aab"), user)
+    if pick.random() < 0.45:
+        return event._replace(value=pick.choice([-9.0, 0.3, 4.0, 1e9]))
+    return event._replace(publisher=pick.choice("PQR"), type=pick.choice(["click", "view"]), priority=pick.randrange(3))
+
+
+@pytest.mark.parametrize(("rule", "unit", "enforcement"), COMBINATIONS)
+def test_the_core_equals_the_algorithms_in_exact_fractions(rule, unit, enforcement, monkeypatch):
+    monkeypatch.setattr(paths, "_TOUCHES_PER_BATCH", 40)
+    credited = 0
+    for policy, events, period in scenarios(rule, unit, enforcement, 6, 25):
+        expected, found = reference.attribute(policy, events, **period), run(policy, events, **period)
+        credited += len(expected)
+        if rule in ("time_decay", "positional") and enforcement == "post" and policy.impression_only_unit:
+            # These are refused. Where exact shares would just use a budget up, rounded ones may overrun it by a step.
+            assert len(expected.keys() ^ found.keys()) <= len(expected) // 20
+            continue
+        assert found.keys() == expected.keys()
+        assert all(abs(found[key] - expected[key]) <= Fraction(2, ONE) for key in expected)
+    assert credited
+
+
+@pytest.mark.parametrize(("rule", "unit", "enforcement"), COMBINATIONS)
+def test_attributing_in_steps_equals_attributing_at_once(rule, unit, enforcement):
+    for policy, events, period in scenarios(rule, unit, enforcement, 2, 15):
+        spent, stepwise = Counter(), {}
+        for low, high in [(0, 5), (5, 6), (6, 11), (11, 16)]:
+            impressions, conversions = frames([each for each in events if each.time < high + 2])
+            attribution = attribute(
+                policy,
+                period_of(**period),
+                impressions,
+                conversions,
+                due=conversions["timestamp"].is_between(low, high, closed="left").to_numpy(),
+                spent=lambda scopes, spent=spent: np.array([spent[row] for row in scopes.rows()], dtype=np.int64),
+            )
+            stepwise |= weights_of(attribution)
+            for scopes, credit in attribution.charges:
+                spent.update(dict(zip(scopes.rows(), credit.tolist(), strict=True)))
+        assert stepwise == run(policy, events, **period)
+
+
+def with_each_unit_removed(unit, events):
+    """Users never affect each other, so every adjacent log can be a user of its own in one batch."""
+    for user in {each.user for each in events}:
+        own = [each for each in events if each.user == user]
+        for number, removed in enumerate(sorted({reference.scope(unit, each) for each in own} - {None})):
+            yield user, f"{user}-{number}", [each for each in own if reference.scope(unit, each) != removed]
+
+
+@pytest.mark.parametrize(
+    ("rule", "unit", "enforcement"), [c for c in COMBINATIONS if isinstance(judge(policy_of(*c)), int)]
+)
+def test_adjacent_logs_stay_within_the_constant_in_each_epoch(rule, unit, enforcement):
+    for policy, events, period in scenarios(rule, unit, enforcement, 5, 12):
+        # With every copy remembered, all rows of one id are one unit.
+        policy = replace(policy, id_memory=FOREVER)
+        if not isinstance(c0 := judge(policy), int):
+            continue
+        neighbours = list(with_each_unit_removed(unit, events))
+        batch = [*events, *(each._replace(user=name) for _, name, log in neighbours for each in log)]
+        epoch = period["epoch"] or 99
+        credit = {}
+        for (impression, conversion), weight in run(policy, batch, **period).items():
+            key = (impression._replace(user=""), conversion._replace(user=""))
+            credit.setdefault((conversion.user, (conversion.time - 2) // epoch), {})[key] = weight
+        by_user = [replace(query, by=("conversion.user_id", *query.by)) for query in QUERIES]
+        cells = {}
+        for query, window, key, total, _ in add_up(
+            by_user, period_of(**period), attribute(policy, period_of(**period), *frames(batch))
+        ).rows():
+            user, rest = key.split('"')[3], key.partition(",")[2]
+            cells.setdefault((user, window // epoch, query), {})[window, rest] = total
+        largest = 0
+        for (user, name, _), number in product(neighbours, range(4)):
+            largest = max(largest, distance(credit.get((user, number), {}), credit.get((name, number), {})))
+            for position, query in enumerate(QUERIES):
+                moved = distance(cells.get((user, number, position), {}), cells.get((name, number, position), {}))
+                assert moved <= c0 * policy.bound * ONE * query.sensitivity
+        assert largest <= c0 * policy.bound
+        assert largest > 0 or enforcement == "admission"
