@@ -1,12 +1,12 @@
 """Runs a command, and turns what a user can act on into a message and an exit status."""
 
 import io
-import os
 import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 
+from stream_attr.cli.allocator import tune_process
 from stream_attr.cli.parser import build_parser
 from stream_attr.errors import StreamAttrError, describe
 
@@ -16,8 +16,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")
     parsed = build_parser().parse_args(arguments)
-    # Nothing here multiplies large matrices, and the idle threads cost start-up time.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    tune_process()
     # Unwinding removes scratch files.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
     try:

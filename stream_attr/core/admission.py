@@ -10,10 +10,11 @@ import numpy as np
 import polars as pl
 
 from stream_attr.core.arrays import Mask, first_above, group_edges, number_groups, ranks
-from stream_attr.core.batch import Conversions, number_rows
+from stream_attr.core.batch import Conversions
 from stream_attr.core.budgets import Budgets
 from stream_attr.core.calendar import Period
 from stream_attr.core.columns import event_order
+from stream_attr.core.numbering import number_rows
 from stream_attr.core.policy import ONE, SCOPE_FIELDS, Policy
 
 

@@ -7,16 +7,9 @@ import polars as pl
 
 from stream_attr.core.arrays import Ints, Mask, number_groups, opens_run, stable_order
 from stream_attr.core.budgets import ScopeNames
-from stream_attr.core.columns import PAIR, event_order, integers, with_names
+from stream_attr.core.columns import PAIR, event_order, take, with_names
+from stream_attr.core.numbering import number_rows
 from stream_attr.core.policy import SCOPE_FIELDS, Unit
-
-
-def number_rows(keys: pl.DataFrame, others: pl.DataFrame | None = None) -> tuple[Ints, Ints]:
-    """Dense numbers for the distinct rows of `keys`, and the same for `others`, with -1 where there is no match."""
-    numbered = keys.unique().with_row_index("number")
-    both = keys if others is None else pl.concat([keys, others.select(keys.columns)])
-    numbers = integers(both.join(numbered, on=keys.columns, how="left", maintain_order="left")["number"].fill_null(-1))
-    return numbers[: keys.height], numbers[keys.height :]
 
 
 @dataclass(frozen=True)
@@ -35,7 +28,7 @@ class Conversions:
         in_turn = event_order(frame, user)
         turn = stable_order(pair[in_turn])
         order = in_turn[turn]
-        return cls(frame[order], user[order], pair[order], turn, epoch[order])
+        return cls(take(frame, order), user[order], pair[order], turn, epoch[order])
 
     @cached_property
     def in_turn(self) -> Ints:

@@ -12,7 +12,7 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
-from stream_attr.core.arrays import Ints, Mask, opens_run, stable_order
+from stream_attr.core.arrays import Hashes, Ints, Mask, opens_run, stable_order
 
 Kind = Literal["impression", "conversion"]
 KINDS: tuple[Kind, ...] = ("impression", "conversion")
@@ -37,6 +37,12 @@ def integers(column: pl.Series) -> Ints:
     return column.cast(pl.Int64).to_numpy()
 
 
+def take(frame: pl.DataFrame, rows: Ints) -> pl.DataFrame:
+    """Like `frame[rows]`, but on the calling thread and with one conversion of the index, which is much faster."""
+    index = pl.Series(rows.astype(np.uint32))
+    return pl.DataFrame([column.rechunk().gather(index) for column in frame])
+
+
 def json_string(text: pl.Expr) -> pl.Expr:
     """Spelled out here because stored keys must not change with a library's choice of escapes."""
     return pl.concat_str(pl.lit('"'), text.str.replace_many(_JSON_ESCAPES), pl.lit('"'))
@@ -50,10 +56,10 @@ def json_object(members: Sequence[tuple[str, pl.Expr]]) -> pl.Expr:
     return pl.concat_str(*parts, pl.lit("}"))
 
 
-def event_order(events: pl.DataFrame, groups: Ints) -> Ints:
-    """Row numbers by group, then time, then id as text, then content."""
+def event_order(events: pl.DataFrame, groups: Ints, among: Ints | None = None) -> Ints:
+    """The numbers of all rows, or of some, by group, then time, then id as text, then content."""
     times = events["timestamp"].to_numpy()
-    order = np.argsort(times)
+    order = np.argsort(times) if among is None else among[np.argsort(times[among])]
     order = order[stable_order(groups[order])]
     opens = opens_run(groups[order], times[order])
     if not opens.all():
@@ -64,11 +70,16 @@ def event_order(events: pl.DataFrame, groups: Ints) -> Ints:
     return order
 
 
-def identity_fields(events: pl.DataFrame, kind: Kind) -> pl.DataFrame:
-    return events.select("id", *REQUIRED[kind][1:])
+def mix_hashes(hashes: Hashes | None, *columns: pl.Series) -> Hashes:
+    """Hashes of rows, for this process only: Polars may change its function."""
+    for column in columns:
+        own = column.hash().to_numpy()
+        hashes = own if hashes is None else hashes * np.uint64(0x9E3779B97F4A7C15) + own
+    assert hashes is not None
+    return hashes
 
 
-def shared_rows(hashes: np.ndarray) -> Ints:
+def shared_rows(hashes: Hashes) -> Ints:
     """The rows whose hash occurs more than once."""
     ordered = np.sort(hashes)
     repeated = ordered[1:][ordered[1:] == ordered[:-1]]
@@ -80,10 +91,10 @@ def shared_rows(hashes: np.ndarray) -> Ints:
 def find_copies(events: pl.DataFrame, kind: Kind, memory: int) -> Mask:
     """Marks each row whose id came before, at most `memory` earlier."""
     copies = np.zeros(events.height, dtype=np.bool_)
-    identity = identity_fields(events, kind)
+    identity = events[["id", *REQUIRED[kind][1:]]]
     named = np.flatnonzero(events["id"].is_not_null().to_numpy())
     # Hashes only narrow the search; the comparison below is on the text.
-    rows = named[shared_rows(identity.hash_rows().to_numpy()[named])]
+    rows = named[shared_rows(mix_hashes(None, *identity)[named])]
     if len(rows):
         rows = rows[events[rows].select(pl.arg_sort_by(*identity.columns, *events.columns)).to_series().to_numpy()]
         same = [pl.col(name) == pl.col(name).shift() for name in identity.columns]

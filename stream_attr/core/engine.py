@@ -14,12 +14,13 @@ import polars as pl
 
 from stream_attr.core.admission import admit
 from stream_attr.core.arrays import Ints, Mask, cover_counts
-from stream_attr.core.batch import Conversions, number_rows
+from stream_attr.core.batch import Conversions
 from stream_attr.core.bounding import bound_conversions, bound_reaches, bound_triples
 from stream_attr.core.budgets import Budgets, SpentLookup
 from stream_attr.core.calendar import FOREVER, Period
-from stream_attr.core.columns import PAIR, Kind, event_order, find_copies, with_names
+from stream_attr.core.columns import PAIR, Kind, event_order, find_copies, take, with_names
 from stream_attr.core.credit import Triples, give_credit
+from stream_attr.core.numbering import number_rows
 from stream_attr.core.paths import Reaches, find_reaches
 from stream_attr.core.policy import ONE, Policy
 
@@ -52,7 +53,7 @@ class Attribution:
 
     def describe(self, triples: Triples) -> pl.DataFrame:
         impressions, conversions = self._named
-        frame = impressions[triples.impression].hstack(conversions[triples.conversion])
+        frame = take(impressions, triples.impression).hstack(take(conversions, triples.conversion))
         return frame.with_columns(weight=pl.Series(triples.credit / ONE)).select(TRIPLE_FIELDS)
 
 
@@ -68,7 +69,8 @@ def attribute(
     """Conversions that are not `due` only serve to recognise copies."""
     tally: Counter[str] = Counter()
     conversions = _reportable(policy, period, conversions, due, tally)
-    impressions = impressions.filter(~_copies(policy, impressions, "impression", tally))
+    impressions, copies = impressions.rechunk(), _copies(policy, impressions, "impression", tally)
+    impressions = impressions.filter(~copies) if copies.any() else impressions
     conversion_pair, pair = number_rows(conversions.select(PAIR), impressions)
     epoch = period.epoch_numbers(conversions["timestamp"].to_numpy())
     ordered = Conversions.arrange(conversions, conversion_pair, epoch)
@@ -82,8 +84,8 @@ def attribute(
     if policy.enforcement == "admission":
         admitted, chosen = admit(policy, period, impressions, ordered, budgets)
     rows = np.flatnonzero(reaching)
-    rows = rows[event_order(impressions[rows], pair[rows])]
-    impressions = impressions[rows]
+    rows = event_order(impressions, pair, rows)
+    impressions = take(impressions, rows)
     reaches = Reaches(np.arange(len(rows)), start[rows], stop[rows], conversions.height).where(admitted[rows])
 
     triples, credited = _bounded_credit(policy, impressions, ordered, reaches, chosen, budgets)
@@ -128,7 +130,7 @@ def _reportable(
     times = conversions["timestamp"].to_numpy()
     within = (times >= period.start) & (times < period.end)
     tally["outside_period"] = int((wanted & ~within).sum())
-    return conversions.filter(wanted & within)
+    return conversions.filter(wanted & within).rechunk()
 
 
 def _count_misses(

@@ -11,7 +11,7 @@ from stream_attr.errors import InputError
 from stream_attr.events.header import locate_columns
 from stream_attr.events.table import MAX_COLUMNS, Request, Table
 
-_ROWS_PER_TABLE = 125_000
+_ROWS_PER_TABLE = 250_000
 
 
 def leaf_columns(schema: Mapping[str, pl.DataType]) -> dict[str, pl.Expr]:
@@ -42,9 +42,7 @@ def read_tables(scan: pl.LazyFrame, request: Request) -> Iterator[tuple[Callable
             whole = scan.slice(offset, frame.height).collect()[rows]
             return list(zip(rows.tolist(), json_rows(whole), strict=True))
 
-        return Table(
-            dict(zip(positions, frame.rechunk().get_columns(), strict=True)), frame.height, originals, frame.height
-        )
+        return Table(dict(zip(positions, frame.get_columns(), strict=True)), frame.height, originals, frame.height)
 
     offset = 0
     for frame in selected.collect_batches(chunk_size=_ROWS_PER_TABLE):

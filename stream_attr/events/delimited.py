@@ -53,9 +53,9 @@ class Layout:
         """Where a block can end: after a line that is a whole row, since no quoted field may hold one."""
         last = end = data.rfind(b"\n")
         for _ in range(_MAX_LINES_IN_A_ROW):
-            if end < 0:
+            # The first line may be the tail of one that began in an earlier chunk.
+            if (start := data.rfind(b"\n", 0, max(end, 0))) < 0:
                 break
-            start = data.rfind(b"\n", 0, end)
             if self._stands_alone(data[start + 1 : end].decode(errors="replace")):
                 return end + 1
             end = start
@@ -81,7 +81,7 @@ class Layout:
         # A header of our own also keeps Polars from taking a row's first bytes for a compression mark.
         data = self.delimiter.join(names).encode() + b"\n" + block
         scan = pl.scan_csv(data, separator=self.delimiter, quote_char=quote, schema=dict.fromkeys(names, pl.String))
-        return scan.select(map(str, positions)).collect().rechunk()
+        return scan.select(map(str, positions)).collect()
 
     def _parse_regular(self, block: bytes) -> Table | None:
         if b'"' in block or _may_have_long_line(block):

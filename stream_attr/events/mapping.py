@@ -177,7 +177,7 @@ class _KindMapper:
         sources = [table.columns[source] for source in self.sources.get(name, ()) if source in table.columns]
         if not sources:
             return pl.repeat(self.settings.constants.get(name) or None, len(rows), dtype=pl.String, eager=True)
-        sources = [source if len(rows) == table.height else source.gather(rows) for source in sources]
+        sources = [source if len(rows) == table.height else source.rechunk().gather(rows) for source in sources]
         if len(sources) == 1 and self.schema[name] != pl.String and sources[0].dtype != pl.String:
             return sources[0]
         parts = [_text(source, table.plain) for source in sources]

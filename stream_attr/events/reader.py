@@ -26,8 +26,8 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 # Called with the name of a stage, its part done from 0 to 1, and the rows read so far.
 Progress = Callable[[str, float, int], None]
-# Memory grows with each thread, and beyond a few the interpreter lock takes the gain.
-THREADS = min(pl.thread_pool_size(), 4)
+# One more than the cores hides the waits for Polars' own threads. Beyond a few, the interpreter lock takes the gain.
+THREADS = min(pl.thread_pool_size() + 1, 5)
 
 
 @dataclass(frozen=True)

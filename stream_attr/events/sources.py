@@ -17,7 +17,7 @@ import zstandard
 from stream_attr.config.document import marked_encoding
 from stream_attr.errors import InputError
 
-BLOCK_BYTES = 4 << 20
+BLOCK_BYTES = 12 << 20
 # A row over MAX_ROW_BYTES is set aside whole. One over this is not even held.
 MAX_LINE_BYTES = 16 << 20
 STDIN = "-"
@@ -123,12 +123,11 @@ def line_blocks(chunks: Iterator[bytes], block_end: Callable[[bytes], int]) -> I
     """Blocks of whole lines."""
     rest = b""
     for chunk in chunks:
-        data = rest + chunk
-        end = block_end(data)
-        rest = data[end:]
+        if end := block_end(chunk):
+            yield b"".join([rest, memoryview(chunk)[:end]])
+            rest = b""
+        rest += chunk[end:]
         if len(rest) > MAX_LINE_BYTES:
             raise InputError(f"A line is over the limit of {MAX_LINE_BYTES >> 20} MiB. Check that the file is a log.")
-        if end:
-            yield data[:end]
     if rest:
         yield rest if rest.endswith(b"\n") else rest + b"\n"

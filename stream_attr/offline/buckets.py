@@ -1,129 +1,126 @@
-"""Groups events by user, in memory while they fit and in a scratch file beyond that."""
+"""Groups rows by a hash of their user, in memory while they fit and in a scratch file beyond that."""
 
 import io
 import os
 import tempfile
 import threading
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager
 from typing import IO, NamedTuple
 
 import numpy as np
 import polars as pl
 
-from stream_attr.core.arrays import group_edges
+from stream_attr.core.arrays import Hashes
+from stream_attr.core.columns import take
 
-_BUCKETS = 64
-# Partitioning this much at a time stays within the processor's cache.
-_SLAB_BYTES = 24 << 20
-_BATCH_BYTES = 32 << 20
+_BUCKETS = 128
+_NUMBERS = np.arange(_BUCKETS, dtype=np.uint8)
+_BATCH_BYTES = 24 << 20
+_SPILL_BYTES = 64 << 20
 _MAX_SPLITS = 3
 
 
-class _Part(NamedTuple):
-    stream: str
+class _Held(NamedTuple):
+    """Rows sorted by bucket."""
+
+    frame: pl.DataFrame
+    edges: list[int]
+
+    def between(self, low: int, high: int) -> pl.DataFrame:
+        return self.frame.slice(self.edges[low], self.edges[high] - self.edges[low])
+
+
+def _bytes_held(frame: pl.DataFrame) -> int:
+    """A string is a view of 16 bytes. A long one adds its text, and may keep that of rows that were filtered out."""
+    sample = frame.gather_every(frame.height // 64 + 1).select(pl.col(pl.String))
+    text = sum(len(value) for row in sample.iter_rows() for value in row if value and len(value) > 12)
+    return frame.height * (8 * (frame.width + sample.width) + 2 * text // max(sample.height, 1))
+
+
+class Batch(NamedTuple):
+    """Whole users. Loading is left to the thread that will use the rows."""
+
+    owner: "Buckets"
+    low: int
+    high: int
     size: int
-    # The rows, or their offset and length in the scratch file.
-    data: pl.DataFrame | tuple[int, int]
+
+    def load(self, stream: str) -> pl.DataFrame:
+        return pl.concat(self.owner.parts(stream, self.low, self.high), rechunk=True)
 
 
-def _size(frame: pl.DataFrame) -> int:
-    views = 16 * frame.height * frame.dtypes.count(pl.String())
-    return int(frame.estimated_size()) + views
-
-
-class Buckets(AbstractContextManager["Buckets"]):
+class Buckets:
     """Holds several streams of rows. Those with equal `user_id` come back in the same batch."""
 
     def __init__(self, schemas: Mapping[str, pl.Schema], memory: int, depth: int = 0) -> None:
         self._schemas, self._memory, self._depth = schemas, memory, depth
         self._lock = threading.Lock()
-        self._slabs: dict[str, list[pl.DataFrame]] = {stream: [] for stream in schemas}
-        self._slab_sizes = dict.fromkeys(schemas, 0)
-        self._buckets: list[list[_Part]] = [[] for _ in range(_BUCKETS)]
+        self._held: dict[str, list[_Held]] = {stream: [] for stream in schemas}
+        self._held_bytes = dict.fromkeys(schemas, 0)
+        self._spilled: dict[str, list[list[tuple[int, int]]]] = {
+            stream: [[] for _ in range(_BUCKETS)] for stream in schemas
+        }
+        self._sizes = np.zeros(_BUCKETS, dtype=np.int64)
         self._scratch: IO[bytes] | None = None
-        self.size = 0
 
-    def __exit__(self, *_: object) -> None:
+    def __del__(self) -> None:
+        """Batches on other threads read the scratch file for as long as they refer to this."""
         if self._scratch:
             self._scratch.close()
 
-    def add(self, stream: str, frame: pl.DataFrame) -> None:
-        """Safe to call from several threads."""
-        size = _size(frame)
-        with self._lock:
-            self.size += size
-            self._slabs[stream].append(frame)
-            self._slab_sizes[stream] += size
-            if self._slab_sizes[stream] < min(_SLAB_BYTES, self._memory // 4):
-                return
-            slab, self._slabs[stream], self._slab_sizes[stream] = self._slabs[stream], [], 0
-        self._partition(stream, slab)
-
-    def _partition(self, stream: str, slab: list[pl.DataFrame]) -> None:
-        frame = pl.concat([self._schemas[stream].to_frame(), *slab], rechunk=True)
-        bucket = (frame["user_id"].hash(self._depth + 1).to_numpy() >> 58).astype(np.uint8)
-        edges = group_edges(bucket.astype(np.int64), _BUCKETS).tolist()
-        row_size = _size(frame) / max(frame.height, 1)
-        frame = frame[np.argsort(bucket, kind="stable")]
-        spill = self.size > self._memory
-        for number, parts in enumerate(self._buckets):
-            if rows := edges[number + 1] - edges[number]:
-                part = frame.slice(edges[number], rows)
-                parts.append(_Part(stream, int(rows * row_size), self._spill(part) if spill else part))
-
-    def _spill(self, frame: pl.DataFrame) -> tuple[int, int]:
-        buffer = io.BytesIO()
-        frame.write_ipc_stream(buffer)
-        with self._lock:
-            # Private, and nameless from the start: even a killed run leaves nothing behind.
-            self._scratch = self._scratch or tempfile.TemporaryFile(prefix="stream-attr-")  # noqa: SIM115
-            offset = self._scratch.tell()
-            self._scratch.write(buffer.getbuffer())
-            self._scratch.flush()
-        return offset, buffer.tell()
-
-    def _load(self, part: _Part) -> pl.DataFrame:
-        if isinstance(part.data, pl.DataFrame):
-            return part.data
-        assert self._scratch
-        return pl.read_ipc_stream(os.pread(self._scratch.fileno(), part.data[1], part.data[0]))
-
-    def batches(self) -> Iterator["Batch"]:
-        if not any(self._buckets):
-            yield Batch(self, [_Part(stream, _size(f), f) for stream, slab in self._slabs.items() for f in slab])
-            return
-        for stream in self._schemas:
-            self._partition(stream, self._slabs.pop(stream))
-        pending: list[_Part] = []
-        while self._buckets:
-            parts = self._buckets.pop()
-            if sum(part.size for part in parts) > self._memory // 4 and self._depth < _MAX_SPLITS:
-                yield from self._split(parts)
-                continue
-            if pending and sum(part.size for part in pending + parts) > min(_BATCH_BYTES, self._memory // 4):
-                yield Batch(self, pending)
-                pending = []
-            pending += parts
-        yield Batch(self, pending)
-
-    def _split(self, parts: list[_Part]) -> Iterator["Batch"]:
-        with Buckets(self._schemas, self._memory, self._depth + 1) as finer:
-            for part in parts:
-                finer.add(part.stream, self._load(part))
-            for batch in finer.batches():
-                # The finer scratch file closes before other threads would get to it.
-                yield Batch(self, [part._replace(data=batch.owner._load(part)) for part in batch.parts])
-
-
-class Batch(NamedTuple):
-    owner: Buckets
-    parts: list[_Part]
-
     @property
     def size(self) -> int:
-        return sum(part.size for part in self.parts)
+        return int(self._sizes.sum())
 
-    def load(self, stream: str) -> pl.DataFrame:
-        frames = [self.owner._load(part) for part in self.parts if part.stream == stream]
-        return pl.concat([self.owner._schemas[stream].to_frame(), *frames], rechunk=True)
+    def add(self, stream: str, frame: pl.DataFrame, hashes: Hashes) -> None:
+        """`hashes` are those of the frame's `user_id`. Any thread may call this."""
+        bucket = (hashes >> 57).astype(np.uint8)
+        order = np.argsort(bucket, kind="stable")
+        held = _Held(take(frame, order), [*np.searchsorted(bucket[order], _NUMBERS).tolist(), len(order)])
+        size = _bytes_held(frame)
+        with self._lock:
+            self._sizes += np.diff(held.edges) * (size // max(len(bucket), 1))
+            self._held[stream].append(held)
+            self._held_bytes[stream] += size
+            crowded = self._scratch is not None or sum(self._held_bytes.values()) > self._memory
+            if not crowded or self._held_bytes[stream] < min(_SPILL_BYTES, self._memory // 4):
+                return
+            # Private, and nameless from the start: even a killed run leaves nothing behind.
+            self._scratch = self._scratch or tempfile.TemporaryFile(prefix="stream-attr-")  # noqa: SIM115
+            spilling, self._held[stream], self._held_bytes[stream] = self._held[stream], [], 0
+        self._spill(stream, spilling, self._scratch)
+
+    def _spill(self, stream: str, chunks: list[_Held], scratch: IO[bytes]) -> None:
+        for bucket, places in enumerate(self._spilled[stream]):
+            buffer = io.BytesIO()
+            pl.concat([chunk.between(bucket, bucket + 1) for chunk in chunks], rechunk=True).write_ipc_stream(buffer)
+            with self._lock:
+                places.append((scratch.tell(), buffer.tell()))
+                scratch.write(buffer.getbuffer())
+                scratch.flush()
+
+    def parts(self, stream: str, low: int, high: int) -> Iterator[pl.DataFrame]:
+        yield self._schemas[stream].to_frame()
+        yield from (chunk.between(low, high) for chunk in self._held[stream])
+        for offset, length in (place for places in self._spilled[stream][low:high] for place in places):
+            assert self._scratch
+            yield pl.read_ipc_stream(os.pread(self._scratch.fileno(), length, offset))
+
+    def batches(self) -> Iterator[Batch]:
+        low, sizes = 0, self._sizes.tolist()
+        while low < _BUCKETS:
+            high = low + 1
+            while high < _BUCKETS and sum(sizes[low : high + 1]) <= min(_BATCH_BYTES, self._memory // 4):
+                high += 1
+            if sizes[low] > self._memory // 4 and self._depth < _MAX_SPLITS:
+                yield from self._split(low)
+            else:
+                yield Batch(self, low, high, sum(sizes[low:high]))
+            low = high
+
+    def _split(self, bucket: int) -> Iterator[Batch]:
+        finer = Buckets(self._schemas, self._memory, self._depth + 1)
+        for stream in self._schemas:
+            for part in self.parts(stream, bucket, bucket + 1):
+                finer.add(stream, part, part["user_id"].hash(self._depth + 1).to_numpy())
+        yield from finer.batches()

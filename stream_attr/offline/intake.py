@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from stream_attr.config.model import Config
-from stream_attr.core.columns import KINDS, PAIR, Kind, event_schema, identity_fields, shared_rows
+from stream_attr.core.columns import KINDS, Kind, event_schema, mix_hashes, shared_rows
 from stream_attr.errors import InputError
 from stream_attr.events.header import missing_column
 from stream_attr.events.reader import Log, Progress, read_log
@@ -18,7 +18,7 @@ from stream_attr.offline.rejected import RejectedRows
 
 # Impressions whose user and advertiser never convert. Only a hash of each is kept, to count duplicates.
 IDLE = "idle"
-_FILTER_BITS = 27
+_FILTER_BITS = 26
 
 
 def bucket_schemas(config: Config) -> dict[str, pl.Schema]:
@@ -27,15 +27,16 @@ def bucket_schemas(config: Config) -> dict[str, pl.Schema]:
 
 
 def count_idle_copies(idle: pl.DataFrame, memory: int) -> int:
-    shared = idle[shared_rows(idle["user_id"].to_numpy())].sort("user_id", "timestamp")
-    return int(((shared["user_id"] == shared["user_id"].shift()) & (shared["timestamp"].diff() <= memory)).sum())
+    rows = shared_rows(idle["user_id"].to_numpy())
+    identity, times = (column.to_numpy()[rows] for column in idle)
+    order = np.lexsort((times, identity))
+    return int(((np.diff(identity[order]) == 0) & (np.diff(times[order]) <= memory)).sum())
 
 
 class Intake:
     def __init__(self, config: Config, buckets: Buckets, rejected: RejectedRows, progress: Progress) -> None:
         self._config, self._buckets, self._rejected, self._progress = config, buckets, rejected, progress
         self._lock = threading.Lock()
-        self._owner = ["user_id"] if config.policy.needs_whole_user else PAIR
         # One bit for each hash of a pair that converts. A false match only keeps an impression that does nothing.
         self._converting = np.zeros(1 << (_FILTER_BITS - 3), dtype=np.uint8)
         self._conversions_complete = False
@@ -77,27 +78,32 @@ class Intake:
                 raise InputError(f"The settings use {kind}.{name}. {missing_column(name, listed[0])}")
 
     def _take(self, kind: Kind, events: pl.DataFrame) -> None:
-        numbers = events["timestamp"].to_numpy().view(np.uint64)
+        times = events["timestamp"].to_numpy()
+        numbers = times.view(np.uint64)
         if kind == "conversion":
             numbers = ~numbers ^ events["value"].to_numpy().view(np.uint64)
         mixed = numbers * np.uint64(0x9E3779B97F4A7C15)
         checksum = int((mixed ^ (mixed >> 29)).sum())
-        slot = (events.select(self._owner).hash_rows().to_numpy() >> (64 - _FILTER_BITS)).astype(np.int64)
-        byte, bit = slot >> 3, np.uint8(1) << (slot & 7).astype(np.uint8)
+        user = events["user_id"].hash().to_numpy()
+        pair = mix_hashes(user, events["advertiser_id"])
+        slot = ((user if self._config.policy.needs_whole_user else pair) >> (64 - _FILTER_BITS)).view(np.int64)
+        byte, bit = slot >> 3, np.uint8(1) << (slot.astype(np.uint8) & 7)
+        filled = [column.name for column in events if column.name not in self.filled[kind] and _has_content(column)]
         with self._lock:
             self.tally[f"{kind}s"] += events.height
             self.checksum = (self.checksum + checksum) % 2**64
-            self.filled[kind].update(column.name for column in events if _has_content(column))
+            self.filled[kind].update(filled)
             if kind == "conversion":
                 np.bitwise_or.at(self._converting, byte, bit)
-        if self._conversions_complete:
-            needed = (self._converting[byte] & bit) != 0
-            idle = pl.DataFrame(
-                {"user_id": identity_fields(events, kind).hash_rows(), "timestamp": events["timestamp"]}
-            )
-            self._buckets.add(IDLE, idle.filter(pl.Series(~needed) & events["id"].is_not_null()))
-            events = events.filter(needed)
-        self._buckets.add(kind, events)
+        if not self._conversions_complete:
+            self._buckets.add(kind, events, user)
+            return
+        needed = (self._converting[byte] & bit) != 0
+        mask = pl.Series(needed)
+        self._buckets.add(kind, pl.DataFrame([column.filter(mask) for column in events]), user[np.flatnonzero(needed)])
+        idle = np.flatnonzero(~needed & events["id"].is_not_null().to_numpy() if events["id"].has_nulls() else ~needed)
+        identity = mix_hashes(pair, events["publisher_id"], events["id"])[idle]
+        self._buckets.add(IDLE, pl.DataFrame({"user_id": identity, "timestamp": times[idle]}), identity)
 
 
 def _kinds(log: Log) -> list[Kind]:

@@ -127,7 +127,7 @@ def _measure(
         file = stack.enter_context(open_private(options.rejected)) if options.rejected else None
         as_csv = options.rejected is not None and options.rejected.suffix.lower() == ".csv"
         rejected = RejectedRows(options.max_rejected, file, as_csv=as_csv)
-        buckets = stack.enter_context(Buckets(bucket_schemas(config), options.memory))
+        buckets = Buckets(bucket_schemas(config), options.memory)
         intake = Intake(config, buckets, rejected, options.progress)
         intake.read(logs)
         write_triples = stack.enter_context(_triples_file(options.triples)) if options.triples else None

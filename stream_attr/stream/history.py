@@ -20,7 +20,7 @@ from rocksdict import WriteBatch
 from stream_attr.config.model import Config
 from stream_attr.core.arrays import Ints, opens_run
 from stream_attr.core.calendar import FOREVER, NEVER
-from stream_attr.core.columns import KINDS, Kind, event_schema
+from stream_attr.core.columns import KINDS, Kind, event_schema, take
 from stream_attr.stream import wire
 from stream_attr.stream.expiry import oldest_needed, slice_length
 from stream_attr.stream.packed_rows import pack_rows, unpack_rows
@@ -101,7 +101,7 @@ class History:
             kind=KINDS.index(kind),
             offset=offset,
         )
-        deque(map(batch.put, keys, pack_rows(events[order], first)), 0)
+        deque(map(batch.put, keys, pack_rows(take(events, order), first)), 0)
         if kind == "conversion":
             rows = np.flatnonzero(times >= self._config.period.start)
             keys = _keys(

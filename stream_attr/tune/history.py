@@ -48,7 +48,7 @@ class Truth:
 
 class History:
     def __init__(self, config: Config, batches: Sequence[tuple[pl.DataFrame, pl.DataFrame]]) -> None:
-        self._batches = batches
+        self.batches = batches
         self.config = replace(
             config, period=_period_of(config.period, pl.concat(each["timestamp"] for _, each in batches))
         )
@@ -92,7 +92,7 @@ class History:
         }
 
         def work(number: int) -> list[list[pl.DataFrame]]:
-            attribution = attribute(policy, config.period, *self._batches[number])
+            attribution = attribute(policy, config.period, *self.batches[number])
             conversions = attribution.conversions
             windows, users = (
                 config.period.windows.numbers(conversions["timestamp"].to_numpy()),
@@ -113,7 +113,7 @@ class History:
                     own.append(pl.DataFrame(dict(zip(schema, columns, strict=True))))
             return parts
 
-        found = list(in_parallel(work, range(len(self._batches))))
+        found = list(in_parallel(work, range(len(self.batches))))
         return [
             pl.concat(part for parts in found for part in parts[position]) for position in range(len(config.queries))
         ]
@@ -149,6 +149,7 @@ def read_history(
     require_both_kinds(given)
     # Admission per user is among the policies compared, and it needs every impression of a converting user.
     reading = replace(config, policy=replace(config.policy, unit="user", enforcement="admission"))
-    with open_logs(config, given) as logs, Buckets(bucket_schemas(config), FOREVER) as buckets:
+    buckets = Buckets(bucket_schemas(config), FOREVER)
+    with open_logs(config, given) as logs:
         Intake(reading, buckets, rejected, progress).read(logs)
         return History(config, [(batch.load("impression"), batch.load("conversion")) for batch in buckets.batches()])

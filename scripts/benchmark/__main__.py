@@ -1,0 +1,62 @@
+"""Runs stream-attr and its peers side by side, checks that they agree, and reports time, CPU and peak memory."""
+
+import argparse
+import logging
+import tempfile
+from pathlib import Path
+
+from scripts.benchmark import accuracy, backlog, files, live
+from scripts.support.install import ROOT
+from scripts.support.servers import Kafka, Redis, free_port
+
+ON_FILES = {
+    "replay": files.replay,
+    "shapes": files.shapes,
+    "policies": files.policies,
+    "scale": files.scale,
+    "hot": files.hot_user,
+}
+ON_TOPICS = ["worker", "wide-worker", "state", "latency", "release"]
+PARTS = [*ON_FILES, *ON_TOPICS, "accuracy"]
+
+parser = argparse.ArgumentParser("python -m scripts.benchmark", description=__doc__)
+parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; all by default")
+parser.add_argument(
+    "--dir", type=Path, default=ROOT / ".tools" / "benchmark", help="keeps the generated logs, about 13 GB"
+)
+parser.add_argument("--events", type=int, default=10_000_000, help="for replay; a worker gets a fifth of them")
+parser.add_argument("--repeats", type=int, default=3)
+arguments = parser.parse_args()
+parts, work = arguments.parts or PARTS, arguments.dir.resolve()
+if unknown := set(parts) - set(PARTS):
+    parser.error(f"there is no part {unknown.pop()!r}")
+logging.disable()
+work.mkdir(parents=True, exist_ok=True)
+
+for name, benchmark in ON_FILES.items():
+    if name in parts:
+        benchmark(work, arguments.events, arguments.repeats)
+if set(parts) & set(ON_TOPICS):
+    with tempfile.TemporaryDirectory(dir=work) as scratch:
+        kafka, redis = Kafka(Path(scratch, "kafka"), free_port()), Redis(Path(scratch, "redis"), free_port())
+        stage, events = (kafka, redis, Path(scratch)), arguments.events // 5
+        try:
+            kafka.start()
+            redis.start()
+            # A cold broker would slow whoever came first.
+            backlog.worker(*stage, work, events // 10, "records")
+            if {"worker", "state", "latency"} & set(parts):
+                rate = backlog.worker(*stage, work, events, "records")
+            if "wide-worker" in parts:
+                backlog.worker(*stage, work, events, "wide")
+            if "latency" in parts:
+                live.latency(*stage, rate / 2)
+            if "release" in parts:
+                live.release(*stage)
+            if "state" in parts:
+                backlog.more_state(*stage, work, events, rate)
+        finally:
+            kafka.stop()
+            redis.stop()
+if "accuracy" in parts:
+    accuracy.accuracy()

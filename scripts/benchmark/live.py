@@ -1,0 +1,104 @@
+"""A worker under live traffic: how long triples and releases take beyond the lateness allowance."""
+
+import asyncio
+import json
+import time
+from collections.abc import Mapping
+from contextlib import aclosing
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from scripts.benchmark import logs, topics
+from scripts.benchmark.measure import SETTINGS, show, so_far
+from scripts.support.lab import Lab, iso, merged
+from scripts.support.servers import Kafka, Redis
+from stream_attr.stream.topics import Partition
+
+_LATENESS_SECONDS = 2
+_BEAT_SECONDS = 0.1
+_LATENCY_SECONDS = 30
+_WINDOW_SECONDS = 15
+
+
+def _lab(kafka: Kafka, redis: Redis, scratch: Path, changes: Mapping[str, Any]) -> Lab:
+    live = {
+        "release": {"start": iso(time.time()), "end": None},
+        "kafka": {"partitions": topics.PARTITIONS},
+        "stream": {"allowed_lateness": f"{_LATENESS_SECONDS}s", "session_timeout": "10s"},
+    }
+    return Lab(
+        kafka.address, redis.url, scratch / f"live-{time.monotonic_ns()}", merged(merged(SETTINGS, live), changes)
+    )
+
+
+async def _feed(lab: Lab, rate: float, seconds: float) -> float:
+    """Returns the rate that it kept up."""
+    random, started, sent = np.random.default_rng(1), time.monotonic(), 0
+    users = logs.activity(int(rate * seconds / 12), random)
+    async with topics.producer(lab.broker) as client:
+        for beat in range(int(seconds / _BEAT_SECONDS)):
+            for kind, topic, share in (("impressions", lab.impressions, 0.95), ("conversions", lab.conversions, 0.05)):
+                times = np.full(int(rate * _BEAT_SECONDS * share), int(time.time() * 1000))
+                records = topics.as_records(logs.events(random, users, kind, sent, times))
+                await topics.send(
+                    client, Partition(topic, beat % topics.PARTITIONS), ((None, record) for record in records)
+                )
+                sent += len(records)
+            await asyncio.sleep(started + (beat + 1) * _BEAT_SECONDS - time.monotonic())
+    return sent / (time.monotonic() - started)
+
+
+async def _delays(lab: Lab, rate: float, seconds: float) -> tuple[np.ndarray, float]:
+    feeding, arrivals, last_triple = asyncio.create_task(_feed(lab, rate, seconds)), [], time.time()
+    async with aclosing(topics.committed(lab.broker, f"{lab.name}.attributed")) as fetches:
+        async for now, records in fetches:
+            arrivals.append((now, records))
+            last_triple = now if records else last_triple
+            if feeding.done() and now - last_triple > _LATENESS_SECONDS + 3:
+                break
+    delays = [
+        now - datetime.fromisoformat(json.loads(each)["conversion_time"]).timestamp()
+        for now, some in arrivals
+        for each in some
+    ]
+    return np.array(delays) - _LATENESS_SECONDS, feeding.result()
+
+
+def latency(kafka: Kafka, redis: Redis, scratch: Path, rate: float) -> None:
+    with _lab(kafka, redis, scratch, {}) as lab:
+        worker, started = lab.start().wait_ready(), time.monotonic()
+        delays, achieved = asyncio.run(_delays(lab, rate, _LATENCY_SECONDS))
+        late = worker.metric("stream_attr_dead_letters_total")
+        median, tail = np.quantile(delays, [0.5, 0.99])
+        remark = f"allowance + {median:.2f} s (median), + {tail:.2f} s (p99); {late:.0f} late"
+        show(f"latency at {achieved:,.0f} events/s", so_far(worker.process.pid, started), remark)
+
+
+async def _release_time(lab: Lab, due: float, cells: int) -> float:
+    async with aclosing(topics.committed(lab.broker, f"{lab.name}.reports", 1)) as fetches:
+        async for now, records in fetches:
+            if (cells := cells - len(records)) <= 0:
+                return now - due
+    raise AssertionError
+
+
+def release(kafka: Kafka, redis: Redis, scratch: Path) -> None:
+    keys = {"advertiser_id": [f"adv{n}" for n in range(1000)], "publisher_id": [f"pub{n}" for n in range(1000)]}
+    start = int(time.time())
+    period = {"start": iso(start), "window": f"{_WINDOW_SECONDS}s"}
+    changes = {"release": period, "query": [SETTINGS["query"][0] | {"keys": keys}]}
+
+    async def both() -> tuple[float, tuple[np.ndarray, float]]:
+        due = start + _WINDOW_SECONDS + _LATENESS_SECONDS
+        return await asyncio.gather(_release_time(lab, due, 1_000_000), _delays(lab, 5000, _WINDOW_SECONDS + 10))
+
+    with _lab(kafka, redis, scratch, changes) as lab:
+        worker, started = lab.start().wait_ready(), time.monotonic()
+        seconds, (delays, _) = asyncio.run(both())
+        remark = (
+            f"stored and published {seconds:.1f} s after it was due; slowest triple allowance + {delays.max():.2f} s"
+        )
+        show("a release of a million cells", so_far(worker.process.pid, started), remark)
