@@ -6,6 +6,7 @@ import time
 from collections.abc import Mapping
 from contextlib import aclosing
 from datetime import datetime
+from itertools import repeat
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from stream_attr.stream.topics import Partition
 
 _LATENESS_SECONDS = 2
 _BEAT_SECONDS = 0.1
+_STAND_IN = 10**13 - 1
 _LATENCY_SECONDS = 30
 _WINDOW_SECONDS = 15
 
@@ -34,25 +36,36 @@ def _lab(kafka: Kafka, redis: Redis, scratch: Path, changes: Mapping[str, Any]) 
     )
 
 
-async def _feed(lab: Lab, rate: float, seconds: float) -> float:
-    """Returns the rate that it kept up."""
-    random, started, sent = np.random.default_rng(1), time.monotonic(), 0
+def _beats(rate: float, seconds: float) -> list[tuple[bytes, bytes]]:
+    """Impressions and conversions, made beforehand with a stand-in for their time."""
+    random, per_beat = np.random.default_rng(1), int(rate * _BEAT_SECONDS)
     users = logs.activity(int(rate * seconds / 12), random)
+
+    def block(kind: str, beat: int, count: int) -> bytes:
+        return logs.events(random, users, kind, beat * per_beat, np.full(count, _STAND_IN)).write_ndjson().encode()
+
+    conversions = per_beat // 20
+    beats = range(int(seconds / _BEAT_SECONDS))
+    return [
+        (block("impressions", beat, per_beat - conversions), block("conversions", beat, conversions)) for beat in beats
+    ]
+
+
+async def _feed(lab: Lab, beats: list[tuple[bytes, bytes]]) -> float:
+    """Returns the rate that it kept up."""
+    started, sent = time.monotonic(), 0
     async with topics.producer(lab.broker) as client:
-        for beat in range(int(seconds / _BEAT_SECONDS)):
-            for kind, topic, share in (("impressions", lab.impressions, 0.95), ("conversions", lab.conversions, 0.05)):
-                times = np.full(int(rate * _BEAT_SECONDS * share), int(time.time() * 1000))
-                records = topics.as_records(logs.events(random, users, kind, sent, times))
-                await topics.send(
-                    client, Partition(topic, beat % topics.PARTITIONS), ((None, record) for record in records)
-                )
+        for beat, blocks in enumerate(beats):
+            for topic, block in zip((lab.impressions, lab.conversions), blocks, strict=True):
+                records = block.replace(b"%d" % _STAND_IN, b"%d" % (time.time() * 1000)).splitlines()
+                await topics.send(client, Partition(topic, beat % topics.PARTITIONS), zip(repeat(None), records))
                 sent += len(records)
             await asyncio.sleep(started + (beat + 1) * _BEAT_SECONDS - time.monotonic())
     return sent / (time.monotonic() - started)
 
 
 async def _delays(lab: Lab, rate: float, seconds: float) -> tuple[np.ndarray, float]:
-    feeding, arrivals, last_triple = asyncio.create_task(_feed(lab, rate, seconds)), [], time.time()
+    feeding, arrivals, last_triple = asyncio.create_task(_feed(lab, _beats(rate, seconds))), [], time.time()
     async with aclosing(topics.committed(lab.broker, f"{lab.name}.attributed")) as fetches:
         async for now, records in fetches:
             arrivals.append((now, records))

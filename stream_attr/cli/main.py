@@ -6,8 +6,8 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from stream_attr.cli.allocator import tune_process
 from stream_attr.cli.parser import build_parser
+from stream_attr.cli.process import tune_process
 from stream_attr.errors import StreamAttrError, describe
 
 

@@ -60,7 +60,15 @@ def _parse(block: bytes, edges: Ints, request: Request, doubtful: Mask) -> Table
     kept = np.delete(np.arange(count), [rejection.line for rejection in broken]) if broken else np.arange(count)
     if broken:
         columns = {name: column.gather(kept) for name, column in columns.items()}
-    return Table(columns, len(kept), lambda rows: [(row, original(row)) for row in kept[rows].tolist()], count, broken)
+    plain = block.isascii() and not any(sign in block for sign in (b" ", b"\\", b'""'))
+    return Table(
+        columns,
+        len(kept),
+        lambda rows: [(row, original(row)) for row in kept[rows].tolist()],
+        count,
+        broken,
+        plain=plain,
+    )
 
 
 def _unsafe_for_polars(block: bytes, edges: Ints) -> Mask:

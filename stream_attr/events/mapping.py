@@ -193,8 +193,17 @@ class _KindMapper:
 def _text(column: pl.Series, plain: bool) -> pl.Series:
     if plain:
         return column
-    text = as_text(column.fill_nan(None) if column.dtype.is_float() else column).str.strip_chars(_PADDING)
-    sizes = text.str.len_bytes()
-    if (sizes != text.str.len_chars()).any():
-        text = text.str.normalize("NFC")
-    return text.set(sizes == 0, None) if sizes.min() == 0 else text
+    text = as_text(column.fill_nan(None) if column.dtype.is_float() else column)
+    if not _needs_cleaning(text):
+        return text
+    text = text.str.strip_chars(_PADDING).str.normalize("NFC")
+    return text.set(text == "", None)
+
+
+def _needs_cleaning(text: pl.Series) -> bool:
+    """Looking is several times cheaper than cleaning. Padding and the empty string sort before all that is visible."""
+    first, last = pl.first(), pl.first().cast(pl.Binary).bin.get(-1, null_on_oob=True)
+    signs = (
+        (first.min() < "!") | (last.min() <= ord(" ")) | (first.str.len_bytes().sum() != first.str.len_chars().sum())
+    )
+    return bool(text.to_frame().select(signs).item())

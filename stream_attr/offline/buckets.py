@@ -32,9 +32,10 @@ class _Held(NamedTuple):
 
 def _bytes_held(frame: pl.DataFrame) -> int:
     """A string is a view of 16 bytes. A long one adds its text, and may keep that of rows that were filtered out."""
-    sample = frame.gather_every(frame.height // 64 + 1).select(pl.col(pl.String))
-    text = sum(len(value) for row in sample.iter_rows() for value in row if value and len(value) > 12)
-    return frame.height * (8 * (frame.width + sample.width) + 2 * text // max(sample.height, 1))
+    # Rows come sorted by a hash of their user, so the first few are a fair sample.
+    samples = [column.head(32).to_list() for column in frame if column.dtype == pl.String]
+    text = sum(len(value) for sample in samples for value in sample if value and len(value) > 12)
+    return frame.height * (8 * (frame.width + len(samples)) + 2 * text // max(min(frame.height, 32), 1))
 
 
 class Batch(NamedTuple):
@@ -77,7 +78,7 @@ class Buckets:
         bucket = (hashes >> 57).astype(np.uint8)
         order = np.argsort(bucket, kind="stable")
         held = _Held(take(frame, order), [*np.searchsorted(bucket[order], _NUMBERS).tolist(), len(order)])
-        size = _bytes_held(frame)
+        size = _bytes_held(held.frame)
         with self._lock:
             self._sizes += np.diff(held.edges) * (size // max(len(bucket), 1))
             self._held[stream].append(held)

@@ -15,7 +15,7 @@ import polars as pl
 
 from stream_attr.core.arrays import Mask
 from stream_attr.core.calendar import NEVER, iso
-from stream_attr.core.columns import Kind
+from stream_attr.core.columns import Kind, take
 from stream_attr.events.json_lines import parse_records
 from stream_attr.events.mapping import Mapper
 from stream_attr.stream import wire
@@ -26,7 +26,7 @@ from stream_attr.stream.topics import MAX_DEAD_LETTER_BYTES, Partition
 from stream_attr.stream.transaction import Writes
 
 # A conversion waits for its lateness allowance and for up to one tick more.
-_TICK_SECONDS = 0.4
+_TICK_SECONDS = 0.5
 
 
 class Mark(NamedTuple):
@@ -138,7 +138,8 @@ class Router(Task):
         events = events.with_columns(pl.Series(wire.ROUTE, route))
         shards = route % self.context.manifest.shards
         for shard in np.flatnonzero(np.bincount(shards)).tolist():
-            for packet in wire.pack({"kind": kind}, events.filter(shards == shard)):
+            own = take(events, np.flatnonzero(shards == shard))
+            for packet in wire.pack({"kind": kind, "oldest": own["timestamp"].min()}, own):
                 yield shard, packet
 
     def _set_aside(self, record: Record, reason: str, detail: str, writes: Writes) -> None:

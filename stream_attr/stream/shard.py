@@ -12,7 +12,8 @@ from typing import Any
 
 import polars as pl
 
-from stream_attr.core.calendar import NEVER
+from stream_attr.core.calendar import FOREVER, NEVER
+from stream_attr.errors import StreamError
 from stream_attr.stream import wire
 from stream_attr.stream.attribution_step import Stepper
 from stream_attr.stream.counters import FIRST_KEY
@@ -20,13 +21,14 @@ from stream_attr.stream.history import History, Turn, hash_signature
 from stream_attr.stream.inbox import Record
 from stream_attr.stream.logs import read_range
 from stream_attr.stream.store import DamagedStoreError, Store
-from stream_attr.stream.task import Context, Task
+from stream_attr.stream.task import Context, Result, Task
 from stream_attr.stream.topics import Partition
 from stream_attr.stream.transaction import Writes
 
 log = logging.getLogger(__name__)
 # A step that only moves a watermark is committed this often; a new owner would just repeat it.
-_IDLE_COMMIT_SECONDS = 1
+_PATIENCE_SECONDS = 1
+_GATHERED_BYTES = 2 << 20
 _TIDY_SECONDS = 5
 
 
@@ -57,7 +59,7 @@ class Shard(Task):
         assert self._store
         return self._store
 
-    async def compute(self, work: Callable[[], Any], *, waits: bool = False) -> Any:
+    async def compute(self, work: Callable[[], Result], *, waits: bool = False) -> Result:
         try:
             return await super().compute(work, waits=waits)
         except DamagedStoreError:
@@ -117,36 +119,55 @@ class Shard(Task):
                 self._store.close()
 
     async def step(self) -> None:
-        await self.inbox.wait(0 if self._behind else _IDLE_COMMIT_SECONDS)
-        await self.check_nothing_lost()
-        await self._absorb()
+        packets, oldest = await self._gather()
         watermark = self._watermark()
+        if oldest < watermark:
+            # The conversions now due may need these events. In live traffic they do not, and one commit does.
+            await self._commit_and_apply(Writes(), packets, {})
+            packets = []
+        writes, changes = Writes(), {}
         if self._behind or watermark > self.state["watermark"]:
-            await self._attribute(watermark)
-        if time.monotonic() - self._tidied_at > _TIDY_SECONDS:
+            changes = await self._attribute(watermark, writes)
+        tidy = time.monotonic() - self._tidied_at > _TIDY_SECONDS
+        if packets or any(writes.records.values()) or tidy or time.monotonic() - self.committed_at > _PATIENCE_SECONDS:
+            await self._commit_and_apply(writes, packets, changes)
+        if tidy:
             # Only what a committed checkpoint no longer needs may go.
-            await self.commit(Writes())
-            if trims := await self.compute(self._forget):
-                await self.compute(partial(self.context.admin.trim, trims), waits=True)
+            await self.compute(partial(self.context.admin.trim, await self.compute(self._forget)), waits=True)
             self._tidied_at = time.monotonic()
-        elif time.monotonic() - self.committed_at > _IDLE_COMMIT_SECONDS:
-            await self.commit(Writes())
 
-    async def _absorb(self) -> None:
-        delivery, packets = self.inbox.take(), []
-        for record in delivery.records():
-            header, body = wire.decode(record.value or b"")
-            if body:
-                packets.append(record.value or b"")
-            else:
-                self.state["sources"][header["source"]] = header["watermark"]
-                self.state["counts"] = header["counts"] or self.state["counts"]
-        self.state["next"] = delivery.end
+    async def _gather(self) -> tuple[list[bytes], int]:
+        """Packets of events, and the oldest time in them, until the watermark moves or there is enough to commit."""
+        packets: list[bytes] = []
+        oldest, deadline = FOREVER, time.monotonic() + _PATIENCE_SECONDS
+        while True:
+            await self.inbox.wait(0 if self._behind else deadline - time.monotonic())
+            await self.check_nothing_lost()
+            delivery = self.inbox.take()
+            for record in delivery.records():
+                header, body = wire.decode(record.value or b"")
+                if body:
+                    packets.append(record.value or b"")
+                    oldest = min(oldest, header["oldest"])
+                else:
+                    self.state["sources"][header["source"]] = header["watermark"]
+                    self.state["counts"] = header["counts"] or self.state["counts"]
+            self.state["next"] = delivery.end
+            if oldest < self.state["watermark"]:
+                raise StreamError(f"{self.source} holds an event from before its watermark. Report this as a bug.")
+            enough = sum(map(len, packets)) >= _GATHERED_BYTES or time.monotonic() >= deadline
+            if enough or self._behind or self._watermark() > self.state["watermark"]:
+                return packets, oldest
+
+    async def _commit_and_apply(self, writes: Writes, packets: list[bytes], changes: dict[bytes, bytes | None]) -> None:
+        writes.add_values(self._history_log, packets)
+        for key, value in changes.items():
+            writes.add(self._state_log, value, key)
+        offsets = await self.commit(writes)
+        if changes:
+            await self.compute(partial(self._apply_changes, changes, offsets[self._state_log][-1]))
         if packets:
-            writes = Writes()
-            writes.add_values(self._history_log, packets)
-            offsets = (await self.commit(writes))[self._history_log]
-            await self.compute(partial(self._apply_events, list(zip(offsets, packets, strict=True))))
+            await self.compute(partial(self._apply_events, list(zip(offsets[self._history_log], packets, strict=True))))
 
     def _watermark(self) -> int:
         """The least of those of all partitions that have been counted."""
@@ -158,14 +179,12 @@ class Shard(Task):
         ]
         return int(min(marks, default=NEVER))
 
-    async def _attribute(self, watermark: int) -> None:
-        state, topics, writes = self.state, self.context.topics, Writes()
+    async def _attribute(self, watermark: int, writes: Writes) -> dict[bytes, bytes | None]:
+        state, topics = self.state, self.context.topics
         first = Turn(state["watermark"], state["turn"])
         async with self.context.turn:
             step = await self.compute(partial(self._stepper.run, first, watermark, bytes.fromhex(state["swept"])))
         writes.add_values(self.context.output(topics.attributed, self.source.partition), step.triples)
-        for key, value in step.changes.items():
-            writes.add(self._state_log, value, key)
         sums = Partition(topics.sums, 0)
         writes.add_values(sums, wire.pack({}, step.closed_totals.cast({pl.Int128: pl.String})))
         closed = self.config.period.windows_closed(step.sweep.through)
@@ -178,10 +197,7 @@ class Shard(Task):
             closed=max(closed, state["closed"]),
         )
         self._behind = step.following.time < watermark or not step.sweep.finished
-        if any(writes.records.values()):
-            offsets = await self.commit(writes)
-            if step.changes:
-                await self.compute(partial(self._apply_changes, step.changes, offsets[self._state_log][-1]))
+        return step.changes
 
     def _forget(self) -> dict[Partition, int]:
         batch, swept = self.store.batch(), bytes.fromhex(self.state["swept"])

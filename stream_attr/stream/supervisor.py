@@ -103,6 +103,7 @@ class Supervisor:
             while not self._stopping:
                 self._context.monitor.beat(task.source)
                 await task.step()
+            await task.finish()
         finally:
             self._open.pop(task.source, None)
             self.inboxes.pop(task.source, None)

@@ -88,6 +88,11 @@ class Task:
     async def step(self) -> None:
         raise NotImplementedError
 
+    async def finish(self) -> None:
+        """Leaves the checkpoint and the group's offset where the last step ended."""
+        self._transactions.share_next_offset()
+        await self.commit(Writes())
+
     async def close(self) -> None:
         await self._transactions.close()
 

@@ -1,6 +1,7 @@
 """A task's producer. Starting it fences the partition's previous owner."""
 
 import asyncio
+import time
 from collections import defaultdict
 from collections.abc import Iterable
 
@@ -15,6 +16,7 @@ from stream_attr.stream.sending import BATCH_BYTES, NO_HEADERS, Headers, Outgoin
 from stream_attr.stream.topics import Partition
 
 TIMEOUT_SECONDS = 60
+_SHARE_SECONDS = 2
 _LOG_APPEND_TIME = 1
 
 
@@ -36,7 +38,7 @@ class Writes:
 class Transactions:
     def __init__(self, config: Config, source: Partition, checkpoints: Partition, clock: BrokerClock) -> None:
         self._group, self._source, self._checkpoints, self._clock = config.name, source, checkpoints, clock
-        self._shared_offset: int | None = None
+        self._shared_offset, self._shared_at = -1, 0.0
         self._producer = AIOKafkaProducer(
             **client_options(config.kafka),
             transactional_id=f"{config.name}@{source}",
@@ -52,18 +54,23 @@ class Transactions:
     async def close(self) -> None:
         await abandon(self._producer)
 
+    def share_next_offset(self) -> None:
+        self._shared_at = 0.0
+
     async def commit(self, writes: Writes, checkpoint: bytes, offset: int) -> dict[Partition, list[int]]:
         """Returns each record's offset. After an exception the outcome is unknown, and the task must reopen."""
         writes.add(self._checkpoints, checkpoint, str(self._source).encode())
         partitions = [partition for partition, records in writes.records.items() if records]
+        # The group's offsets are for lag tools only, and cost two more round trips.
+        share = offset != self._shared_offset and time.monotonic() - self._shared_at > _SHARE_SECONDS
         async with asyncio.timeout(TIMEOUT_SECONDS):
             await self._producer.begin_transaction()
             offsets = await asyncio.gather(*(self._send(each, writes.records[each]) for each in partitions))
-            if offset != self._shared_offset:
-                # For lag tools only. Nothing reads it back.
+            if share:
                 await self._producer.send_offsets_to_transaction({TopicPartition(*self._source): offset}, self._group)
             await self._producer.commit_transaction()
-        self._shared_offset = offset
+        if share:
+            self._shared_offset, self._shared_at = offset, time.monotonic()
         return dict(zip(partitions, offsets, strict=True))
 
     async def _send(self, partition: Partition, records: list[Outgoing]) -> list[int]:

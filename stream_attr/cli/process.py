@@ -12,6 +12,8 @@ def tune_process() -> None:
     """Must run before NumPy and Polars are imported."""
     # Nothing here multiplies large matrices, and the idle threads cost start-up time.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # The streaming engine takes longer to set up than most of our batches take to run.
+    os.environ.setdefault("POLARS_ENGINE_AFFINITY", "in-memory")
     if sys.platform == "linux":
         # glibc would hand each block of a few megabytes back to the kernel, and fault the next one in page by page.
         with suppress(OSError, AttributeError):
