@@ -31,7 +31,7 @@ def running(server):
 
 @pytest.fixture(scope="session")
 def kafka(tmp_path_factory):
-    yield from running(Kafka(tmp_path_factory.mktemp("kafka"), free_port()))
+    yield from running(Kafka(tmp_path_factory.mktemp("kafka"), free_port(), {"group.max.session.timeout.ms": "600000"}))
 
 
 @pytest.fixture

@@ -102,7 +102,7 @@ class Faults:
         shutil.copytree(self._old_state, self._state)
 
     def _corrupt_state(self) -> None:
-        files: list[Path] = sorted(path for path in self._state.rglob("shard-*/*") if path.stat().st_size)
+        files: list[Path] = sorted(path for path in self._state.rglob("shard-*/*/*") if path.stat().st_size)
         for path in self._random.sample(files, len(files) // 3):
             data = path.read_bytes()
             cut = self._random.randrange(len(data))

@@ -58,6 +58,7 @@ def run_trial(
         faults = Faults(lab, kafka, redis, traffic, ["--exact"] * exact, seed)
         traffic.start()
         faults.start().wait_ready()
+        lab.compact_eagerly()
         if isinstance(plan, int):
             plan = pick.sample(list(faults.catalogue) * (plan // len(faults.catalogue) + 1), plan)
         for name in plan:

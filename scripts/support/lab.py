@@ -17,6 +17,7 @@ from typing import Any, Self
 
 import tomlkit
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
+from kafka.admin import ConfigResource
 
 from scripts.support.install import ROOT
 
@@ -175,6 +176,13 @@ class Lab:
 
     def admin(self) -> KafkaAdminClient:
         return KafkaAdminClient(bootstrap_servers=self.broker)
+
+    def compact_eagerly(self) -> None:
+        """Makes the broker do to the compacted topics within seconds what it otherwise does within hours."""
+        eager = {"segment.ms": "2000", "delete.retention.ms": "4000", "min.cleanable.dirty.ratio": "0.01"}
+        admin = self.admin()
+        admin.alter_configs([ConfigResource("TOPIC", f"{self.name}.{own}", eager) for own in ("state", "checkpoints")])
+        admin.close()
 
     def send(
         self, topic: str, records: Iterable[Mapping[str, Any] | bytes | None], partition: int = 0, **options: Any

@@ -109,6 +109,7 @@ class Kafka(Server):
             "transaction.state.log.num.partitions": "2",
             "group.initial.rebalance.delay.ms": "0",
             "group.min.session.timeout.ms": "1000",
+            "log.cleaner.backoff.ms": "1000",
             # The only broker need not wait long for its own earlier life to time out.
             "broker.session.timeout.ms": "4000",
             "broker.heartbeat.interval.ms": "500",

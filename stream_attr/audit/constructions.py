@@ -27,7 +27,12 @@ def _single_unit(stage: Stage, size: int) -> Iterator[tuple[str, Log]]:
     yield "an early impression", (Event(_clock(stage, -1), 0), Event(_clock(stage, 0), copies=bound * size))
     starts = [edge for number in range(size + 1) if (edge := period.windows.edge(number)) < period.end]
     pairs = ((Event(start, 0), Event(start + stage.tick, copies=bound)) for start in starts)
-    yield "conversions in every window", tuple(event for pair in pairs for event in pair)
+    yield "impressions and conversions in every window", tuple(event for pair in pairs for event in pair)
+    for name, times in (("in every window", starts), ("one after another", [_clock(stage, n) for n in range(size)])):
+        yield (
+            f"conversions {name}",
+            (Event(period.start, 0), *(Event(time + stage.tick, copies=bound) for time in times)),
+        )
     pairs = ((Event(_clock(stage, 0), 0, n), Event(_clock(stage, 1), advertiser=n, copies=bound)) for n in range(size))
     yield "conversions with every advertiser", tuple(event for pair in pairs for event in pair)
 

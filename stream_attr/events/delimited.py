@@ -103,6 +103,8 @@ class Layout:
         columns = {name: frame[str(position)] for name, position in self.positions.items()}
         spaces = {b" ", b"\t"} - {self.delimiter.encode()}
         plain = block.isascii() and not any(space in block for space in spaces)
+        # Polars takes one carriage return off a line's end, and no other.
+        plain = plain and (b"\r" not in block or block.count(b"\r") == block.count(b"\r\n"))
         return Table(columns, frame.height, originals, frame.height, plain=plain)
 
     def _parse_by_line(self, block: bytes) -> Table:

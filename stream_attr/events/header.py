@@ -1,13 +1,13 @@
 """Finds a delimited file's header and delimiter."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from difflib import get_close_matches
 from typing import NamedTuple
 
 from stream_attr.errors import InputError, excerpt
 from stream_attr.events.delimited import Layout, Splitter
-from stream_attr.events.table import MAX_COLUMNS, MAX_ROW_BYTES, Request, loose, match_columns
+from stream_attr.events.table import KIND_COLUMN, MAX_COLUMNS, MAX_ROW_BYTES, Request, loose, match_columns
 
 _DELIMITERS = ",\t;|"
 _MAX_TITLE_ROWS = 50
@@ -52,9 +52,23 @@ def missing_column(name: str, header: Sequence[str]) -> InputError:
 def locate_columns(header: Sequence[str], request: Request) -> dict[str, int]:
     positions = match_columns(header, request.names)
     for name in request.required:
+        if name not in positions and name == KIND_COLUMN:
+            raise InputError(
+                "Nothing tells impressions from conversions. Set `where` under [input.impressions] and "
+                f"[input.conversions], or add a column {KIND_COLUMN!r} that says impression or conversion."
+            )
         if name not in positions:
             raise missing_column(name, header)
     return positions
+
+
+def _rows(lines: Sequence[str]) -> Iterator[tuple[int, str]]:
+    """Each line, and each run of lines that a quoted line break joins, with the number of its last line."""
+    for first, line in enumerate(lines):
+        yield first, line
+        if line.count('"') % 2:
+            last = next((number for number in range(first + 1, len(lines)) if lines[number].count('"') % 2), first)
+            yield last, "\n".join(lines[first : last + 1])
 
 
 def find_header(head: bytes, request: Request, delimiter: str | None, given: Sequence[str] | None) -> Header:
@@ -65,8 +79,8 @@ def find_header(head: bytes, request: Request, delimiter: str | None, given: Seq
     declared = re.fullmatch(r'"?sep=([,;\t|])"?\s*', lines[0])
     delimiters = delimiter or (declared[1] if declared else _DELIMITERS)
     candidates = [
-        (number, mark, Splitter(mark).split(line[:MAX_ROW_BYTES]) or [])
-        for number, line in enumerate(lines)
+        (number, mark, Splitter(mark).split(row[:MAX_ROW_BYTES]) or [])
+        for number, row in _rows(lines)
         for mark in delimiters
     ]
     if given:

@@ -13,12 +13,10 @@ from stream_attr.errors import excerpt
 from stream_attr.events.columnar import as_text
 from stream_attr.events.numbers import read_numbers
 from stream_attr.events.reading import Reading
-from stream_attr.events.table import MAX_EVENT_BYTES, Rejection, Request, Table
+from stream_attr.events.table import KIND_COLUMN, MAX_EVENT_BYTES, Rejection, Request, Table
 from stream_attr.events.times import read_times
 from stream_attr.release.totals import matches
 
-# Tells the kinds apart where they come mixed and no `where` does.
-KIND_COLUMN = "kind"
 _PADDING = " \t\r\n\xa0\u3000\ufeff"
 _REMEDIES = {
     "bad_timestamp": "is not a time in a known form; set input.time_format",

@@ -142,14 +142,12 @@ def _settle(evidence: set[tuple[Kind, str, str]]) -> dict[tuple[Kind, str], str]
     proofs: dict[tuple[Kind, str], set[str]] = {}
     for kind, setting, value in evidence:
         if (setting, value) != ASSUMED_POINT:
-            proofs.setdefault((kind, setting), set()).add(value)
+            # In a mixed file one column of dates may serve both kinds, so their evidence is pooled.
+            for owner in KINDS if setting == "date_order" else [kind]:
+                proofs.setdefault((owner, setting), set()).add(value)
         elif (kind, "decimal", ",") in evidence:
             raise InputError(
                 "Some numbers have a decimal comma and others look like 1.234, which could then be a thousand. "
                 'Set input.decimal to "," or ".".'
             )
-    for (_, setting), values in list(proofs.items()):
-        # One date column serves both kinds in a mixed file.
-        for kind in KINDS if setting == "date_order" else ():
-            proofs.setdefault((kind, setting), values)
     return {question: next(iter(values)) for question, values in proofs.items() if len(values) == 1}

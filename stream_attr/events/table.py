@@ -15,6 +15,8 @@ MAX_ROW_BYTES = 1 << 20
 MAX_EVENT_BYTES = 64 << 10
 MAX_COLUMNS = 2000
 MAX_NESTING = 64
+# Tells the kinds apart where they come mixed and no `where` does.
+KIND_COLUMN = "kind"
 
 
 class Rejection(NamedTuple):

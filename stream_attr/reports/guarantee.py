@@ -35,12 +35,13 @@ def state_guarantee(config: Config, *, exact: bool = False) -> list[str]:
     policy, epsilon = config.policy, float(config.total_epsilon)
     level = f"ε = {epsilon:g}" + (f" and δ = {float(config.delta):g}" if config.delta else "")
     exception = ", except with probability δ" if config.delta else ""
+    groups = " For k units together δ grows faster, to at most k·e^((k−1)ε)·δ." if config.delta else ""
     reports = "Each epoch's reports" if config.period.epoch else "These reports"
     return [
         f"{reports} are differentially private with {level}, over all queries and windows together. They protect "
         f"{_PROTECTED[policy.unit]}: adding or removing that changes the probability of any result by a "
         "factor of at most "
-        f"e^{epsilon:g}{exception}. {_NOT_PROTECTED[policy.unit]}",
+        f"e^{epsilon:g}{exception}. {_NOT_PROTECTED[policy.unit]}{groups}",
         _over_time(config),
         f'Credit follows the rule "{policy.rule}". {_bounding(config)} One unit can move at most C0 × bound = '
         f"{constant(policy)} × {policy.bound} conversions' worth of credit, and the noise is scaled to that.",
@@ -56,11 +57,11 @@ def _over_time(config: Config) -> str:
     again = "Each further replay starts with full budgets and adds its own ε."
     if epoch is None:
         return f"Budgets never renew, so this is the cost for ever. {again}"
-    reach = "every later epoch"
+    reach, cost = "every later epoch", "ε and k times δ" if config.delta else "ε"
     if policy.longest_lookback < FOREVER:
         reach = f"every epoch within its lookback of {duration_text(policy.longest_lookback)}"
     return (
-        f"Budgets renew each epoch of {epoch}: a unit that reaches k epochs costs k times ε, and an impression "
+        f"Budgets renew each epoch of {epoch}: a unit that reaches k epochs costs k times {cost}, and an impression "
         f"reaches {reach}. {again}"
     )
 

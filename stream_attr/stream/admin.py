@@ -2,9 +2,9 @@
 
 import threading
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 from kafka import KafkaAdminClient, TopicPartition, errors
 from kafka.admin import ConfigResource, OffsetSpec
@@ -14,13 +14,27 @@ from stream_attr.errors import BrokerUnreachableError, StreamError
 from stream_attr.stream.connection import client_options
 from stream_attr.stream.topics import Partition, Spec
 
+Answer = TypeVar("Answer")
 _TIMEOUT_SECONDS = 8
+_SPREAD_SECONDS = 4
 
 
 class TopicInfo(NamedTuple):
     # Changes when a topic is deleted and created again.
     id: str
     partitions: int
+
+
+def _denied(error: Exception) -> bool:
+    return "Authorization" in f"{type(error).__name__} {error}"
+
+
+def _patiently(ask: Callable[[], Answer], complete: Callable[[Answer], bool]) -> Answer:
+    """Any broker may answer, and news of a topic takes a moment to reach them all."""
+    deadline = time.monotonic() + _SPREAD_SECONDS
+    while not complete(answer := ask()) and time.monotonic() < deadline:
+        time.sleep(0.1)
+    return answer
 
 
 @contextmanager
@@ -34,7 +48,7 @@ def _explaining(settings: KafkaSettings) -> Iterator[None]:
                 f"Kafka at {servers} refused the credentials ({cause}). Check kafka.sasl_mechanism, "
                 "kafka.sasl_username and STREAM_ATTR_KAFKA__SASL_PASSWORD."
             ) from None
-        if "Authorization" in cause:
+        if _denied(error):
             raise StreamError(
                 f"Kafka at {servers} denied access ({cause}). Grant the ACLs in docs/operations.md."
             ) from None
@@ -76,6 +90,9 @@ class Admin:
                     raise errors.for_code(topic["error_code"])
             return found
 
+    def describe_expected(self, topics: Collection[str]) -> dict[str, TopicInfo]:
+        return _patiently(lambda: self.describe(topics), lambda found: len(found) == len(topics))
+
     def create_missing(self, specs: Mapping[str, Spec]) -> dict[str, TopicInfo]:
         existing = self.describe(specs)
         replicas = self._settings.min_insync_replicas
@@ -100,17 +117,24 @@ class Admin:
                         "Check kafka.replication_factor, kafka.partitions and the ACLs, or create it yourself."
                     )
             self._client.wait_for_topics(list(wanted))
-        return self.describe(specs)
+        if missing := specs.keys() - (found := self.describe_expected(specs)).keys():
+            raise BrokerUnreachableError(f"The new topic {min(missing)} has not reached every broker. Try again.")
+        return found
 
     def check_settings(self, specs: Mapping[str, Spec]) -> None:
         resources = [
             ConfigResource("TOPIC", name, list(spec.required)) for name, spec in specs.items() if spec.required
         ]
         with self._calling():
-            found = self._client.describe_configs(resources, config_filter="all").get("topic", {})
+            found = _patiently(
+                lambda: self._client.describe_configs(resources, config_filter="all").get("topic", {}),
+                lambda answer: all(answer.get(resource.name) for resource in resources),
+            )
         for name, spec in specs.items():
             for key, value in spec.required.items():
-                if (actual := found.get(name, {}).get(key, {}).get("value", "unreadable")) != value:
+                if key not in found.get(name, {}):
+                    raise StreamError(f"Cannot read the settings of the topic {name}. Grant DescribeConfigs on it.")
+                if (actual := found[name][key]["value"]) != value:
                     raise StreamError(
                         f"The topic {name} has {key} = {actual}, with which state could be lost. Set it to {value}."
                     )
@@ -126,7 +150,7 @@ class Admin:
                     return {Partition(*each): answer.offset for each, answer in found.items()}
                 except errors.KafkaError as error:
                     # A new partition is in the metadata a moment before its leader serves it.
-                    if time.monotonic() > deadline or "Authorization" in type(error).__name__:
+                    if time.monotonic() > deadline or _denied(error):
                         raise
                     time.sleep(0.05)
 

@@ -1,6 +1,5 @@
 """Attributes the conversions that the watermark has passed, without changing anything yet."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -35,12 +34,11 @@ class _TooManyTriplesError(Exception):
     pass
 
 
-@dataclass
 class Stepper:
-    config: Config
-    store: Store
-    history: History
-    limit: int = _CONVERSIONS
+    def __init__(self, config: Config, store: Store, history: History) -> None:
+        self.config, self.store, self.history = config, store, history
+        # How many conversions to take at once. It shrinks where paths are long.
+        self.limit = _CONVERSIONS
 
     def run(self, first: Turn, watermark: int, swept: bytes) -> Step:
         while True:

@@ -13,7 +13,9 @@ from typing import Any, Protocol
 
 import aiokafka
 import faust
+from aiokafka.consumer.fetcher import PartitionRecords
 from aiokafka.errors import NoOffsetForPartitionError, OffsetOutOfRangeError
+from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
 from faust.app import BootStrategy
 from faust.tables import TableManager
 from faust.transport.drivers import aiokafka as driver
@@ -84,6 +86,8 @@ class _Thread(driver.AIOKafkaConsumerThread):
             fetch_max_wait_ms=100,
             consumer_timeout_ms=50,
             metadata_max_age_ms=2000,
+            # A rebalance holds up our polls, and /healthy already watches for a stuck task.
+            max_poll_interval_ms=2**31 - 1,
             session_timeout_ms=app.settings.stream.session_timeout // 1000,
             heartbeat_interval_ms=min(app.settings.stream.session_timeout // 4000, 1000),
             request_timeout_ms=max(app.settings.stream.session_timeout // 1000 + 5000, 20_000),
@@ -102,7 +106,9 @@ class _Thread(driver.AIOKafkaConsumerThread):
             return {}
         starts = self._steer(consumer, assignment)
         try:
-            fetched = await asyncio.wait_for(consumer._fetcher.fetched_records((), _POLL_SECONDS), 1)
+            # This resets the idle timer, which would otherwise run out after 25 days even so.
+            with consumer._subscription.fetch_context():
+                fetched = await asyncio.wait_for(consumer._fetcher.fetched_records((), _POLL_SECONDS), 1)
         except (NoOffsetForPartitionError, TimeoutError):
             return {}
         except OffsetOutOfRangeError as error:
@@ -207,10 +213,32 @@ class App(faust.App):
 
     @property
     def failure(self) -> BaseException | None:
-        return (self._crash_reason or RuntimeError("Faust stopped")) if self.crashed else None
+        if self.crashed:
+            return self._crash_reason or RuntimeError("Faust stopped")
+        # aiokafka parks a refusal from the group's coordinator until someone asks, and Faust never does.
+        consumer: Any = self.consumer
+        coordinator = getattr(consumer._thread._consumer, "_coordinator", None)
+        return getattr(coordinator, "_pending_exception", None)
 
     async def _producer_flush(self, logger: Any) -> None:
         """Tasks have producers of their own."""
+
+
+def _is_abort_marker(_: object, batch: Any) -> bool:
+    """Compaction leaves control batches without a record, on which aiokafka would fail for good."""
+    record = next(batch, None)
+    return record is not None and ControlRecord.parse(record.key) == ABORT_MARKER
+
+
+PartitionRecords._contains_abort_marker = _is_abort_marker
+
+
+async def dismiss(consumer: Any) -> None:
+    """In a task of its own, because `stop` can raise a cancellation that was meant for its fetches."""
+    for closing in (consumer.stop, consumer._client.close):
+        task = asyncio.create_task(closing())
+        await asyncio.wait([task], timeout=2)
+        task.cancel()
 
 
 async def abandon(producer: Any) -> None:

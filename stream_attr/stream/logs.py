@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator
-from contextlib import aclosing, asynccontextmanager, suppress
+from contextlib import aclosing, asynccontextmanager
 from typing import Any
 
 from aiokafka import AIOKafkaConsumer, TopicPartition
@@ -11,6 +11,7 @@ from stream_attr.config.model import KafkaSettings
 from stream_attr.stream import wire
 from stream_attr.stream.connection import client_options
 from stream_attr.stream.inbox import Record
+from stream_attr.stream.internals import dismiss
 from stream_attr.stream.topics import Partition
 
 # Longer than the transaction timeout, for which a dead worker can hold a reader back.
@@ -32,8 +33,7 @@ async def plain_consumer(settings: KafkaSettings, *, committed: bool) -> AsyncIt
         await consumer.start()
         yield consumer
     finally:
-        with suppress(Exception):
-            await asyncio.wait_for(consumer.stop(), 2)
+        await dismiss(consumer)
 
 
 async def end_offset(consumer: Any, partition: Partition) -> int:

@@ -81,7 +81,7 @@ async def establish(config: Config, admin: Admin, ledger: Ledger, *, exact: bool
     )
     manifest = Manifest(**registered)
     _check_unchanged(config, manifest, exact)
-    manifest.check_topics(admin.describe(manifest.topic_ids), topics)
+    manifest.check_topics(admin.describe_expected(manifest.topic_ids), topics)
     admin.check_settings(topics.own_specs())
     if not published:
         async with AIOKafkaProducer(**client_options(config.kafka), acks="all") as producer:

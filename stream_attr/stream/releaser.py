@@ -112,8 +112,11 @@ class Releaser(Task):
                 part.filter(pl.col("window").is_between(windows.start, windows.stop - 1)) for part in self._totals
             )
             if manifest.exact:
-                return exact_rows(config.queries, config.period, windows, totals)
-            return private_rows(config.calibrations(), config.period, windows, totals)
+                rows = exact_rows(config.queries, config.period, windows, totals)
+            else:
+                rows = private_rows(config.calibrations(), config.period, windows, totals)
+            # Which windows close together depends on the data, so the order of the rows must not show it.
+            return rows.sort("window_start", maintain_order=True)
 
         start, end = config.period.windows.edge(windows.start), config.period.window_end(windows.stop - 1)
         return self.context.ledger.stage(manifest.id, self._last, start, end, draw, exact=manifest.exact)
@@ -144,5 +147,5 @@ class Releaser(Task):
             partial(self.context.ledger.confirm_stream, self.context.manifest.id, self._last), waits=True
         )
         await self._save(Writes())
-        await self.compute(partial(self.context.admin.trim, {self.source: self.state["next"]}), waits=True)
+        self.context.trimmer.request({self.source: self.state["next"]})
         self._checked_at = time.monotonic()

@@ -83,7 +83,7 @@ class Router(Task):
         context, counts = self.context, None
         instant = context.clock.now()
         if self.source == context.topics.counter:
-            found = await self.compute(lambda: context.admin.describe(context.manifest.topic_ids), waits=True)
+            found = await self.compute(lambda: context.admin.describe_expected(context.manifest.topic_ids), waits=True)
             context.manifest.check_topics(found, context.topics)
             counts = {topic: found[topic].partitions for topic in context.topics.inputs}
         return Mark(instant, await context.high_water(self.source), counts)

@@ -51,6 +51,7 @@ class Shard(Task):
             "swept": FIRST_KEY.hex(),
             "closed": 0,
             "sources": {},
+            "ends": {},
             "counts": None,
         }
 
@@ -69,10 +70,19 @@ class Shard(Task):
 
     async def restore(self) -> None:
         ends = {each: await self.context.high_water(each) for each in (self._history_log, self._state_log)}
+        for partition, end in ends.items():
+            if end < self.state["ends"].get(partition.topic, 0):
+                raise StreamError(
+                    f"The broker has lost committed records of {partition}. Going on could refill spent budgets. "
+                    "Start afresh under a new name, with replicated topics."
+                )
         await self.compute(self._open_store)
         if any(self.store.positions.get(each.topic, 0) > end for each, end in ends.items()):
-            self.store.destroy()
-            await self.compute(self._open_store)
+            raise StreamError(
+                f"{self.context.folder} holds more than the topics do, so the broker has lost committed records. "
+                "Going on could refill spent budgets. Start afresh under a new name, with replicated topics."
+            )
+        self._ends = ends
         restored = 0
         for partition, end in ends.items():
             fetches = read_range(self.config.kafka, partition, self.store.positions.get(partition.topic, 0), end)
@@ -133,7 +143,7 @@ class Shard(Task):
             await self._commit_and_apply(writes, packets, changes)
         if tidy:
             # Only what a committed checkpoint no longer needs may go.
-            await self.compute(partial(self.context.admin.trim, await self.compute(self._forget)), waits=True)
+            self.context.trimmer.request(await self.compute(self._forget))
             self._tidied_at = time.monotonic()
 
     async def _gather(self) -> tuple[list[bytes], int]:
@@ -163,7 +173,13 @@ class Shard(Task):
         writes.add_values(self._history_log, packets)
         for key, value in changes.items():
             writes.add(self._state_log, value, key)
+        for partition, end in self._ends.items():
+            if count := len(writes.records[partition]):
+                # The least that the topic will hold, by which a later owner notices a lost tail.
+                self.state["ends"][partition.topic] = end + count
         offsets = await self.commit(writes)
+        # The commit marker takes one offset too.
+        self._ends |= {partition: offsets[partition][-1] + 2 for partition in self._ends.keys() & offsets.keys()}
         if changes:
             await self.compute(partial(self._apply_changes, changes, offsets[self._state_log][-1]))
         if packets:

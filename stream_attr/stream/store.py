@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -55,17 +56,20 @@ class Store:
         identity = b"%d %s" % (STORE_FORMAT, identity)
         if not self._resume(identity):
             self.destroy()
+            folder.mkdir(exist_ok=True)
+            # A new path, because RocksDB keeps the old one locked for as long as anything refers to a cursor of it.
             with _noticing_damage():
-                self._db = Rdict(str(folder), _options())
+                self._db = Rdict(tempfile.mkdtemp(dir=folder), _options())
             batch = self.batch()
             batch.put(_IDENTITY, identity)
             self.write(batch, {})
 
     def _resume(self, identity: bytes) -> bool:
-        if not self._folder.exists():
+        found = list(self._folder.iterdir()) if self._folder.is_dir() else []
+        if len(found) != 1:
             return False
         with suppress(DamagedStoreError), _noticing_damage():
-            self._db = Rdict(str(self._folder), _options())
+            self._db = Rdict(str(found[0]), _options())
             links = self.scan(_LINK, _AFTER_LINKS)
             # Each write replaces the link of the one before, so a write lost in the middle leaves two.
             if self._db.get(_IDENTITY) == identity and len(links) == 1:
@@ -115,5 +119,6 @@ class Store:
         self.close()
         self.positions, self._link = {}, 0
         if self._folder.is_dir():
-            shutil.rmtree(self._folder)
-        self._folder.unlink(missing_ok=True)
+            shutil.rmtree(self._folder, ignore_errors=True)
+        else:
+            self._folder.unlink(missing_ok=True)

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Collection
 from contextlib import suppress
 
-from aiokafka.errors import KafkaError
+from aiokafka.errors import IllegalOperation, KafkaError
 
 from stream_attr.core.calendar import NEVER, SECOND
 from stream_attr.errors import BrokerUnreachableError, StreamError
@@ -20,7 +20,15 @@ from stream_attr.stream.topics import Partition
 
 log = logging.getLogger(__name__)
 # aiokafka asserts that a producer is in a usable state, which a fenced one is not.
-_PASSING = (KafkaError, BrokerUnreachableError, OSError, TimeoutError, AssertionError, DamagedStoreError)
+_PASSING = (
+    KafkaError,
+    IllegalOperation,
+    BrokerUnreachableError,
+    OSError,
+    TimeoutError,
+    AssertionError,
+    DamagedStoreError,
+)
 _HOPELESS = ("Authorization", "Authentication", "MessageSizeTooLarge", "RecordListTooLarge", "UnsupportedCodec")
 _MOST_REBUILDS = 3
 _PAUSE_SECONDS = 0.5
@@ -104,6 +112,11 @@ class Supervisor:
                 self._context.monitor.beat(task.source)
                 await task.step()
             await task.finish()
+        except asyncio.CancelledError:
+            if (runner := asyncio.current_task()) and runner.cancelling():
+                raise
+            # A client cancelled work of its own. Ending here would leave the partition without a task.
+            raise TimeoutError from None
         finally:
             self._open.pop(task.source, None)
             self.inboxes.pop(task.source, None)

@@ -24,6 +24,7 @@ from stream_attr.stream.manifest import Manifest
 from stream_attr.stream.monitor import Monitor
 from stream_attr.stream.topics import Partition, Topics
 from stream_attr.stream.transaction import Transactions, Writes
+from stream_attr.stream.trimmer import Trimmer
 
 Result = TypeVar("Result")
 
@@ -38,6 +39,7 @@ class Context:
     output_partitions: dict[str, int]
     folder: Path
     admin: Admin
+    trimmer: Trimmer
     ledger: Ledger
     # A consumer that reads nothing, for asking about offsets without a thread.
     offsets: Any

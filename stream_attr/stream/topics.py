@@ -44,11 +44,12 @@ class Topics:
     def own_specs(self) -> dict[str, Spec]:
         shards = self._kafka.partitions
         stamped = {"message.timestamp.type": "LogAppendTime"}
-        common = stamped | {"max.message.bytes": str(MAX_RECORD_BYTES), "unclean.leader.election.enable": "false"}
+        clean = {"unclean.leader.election.enable": "false"}
+        common = stamped | clean | {"max.message.bytes": str(MAX_RECORD_BYTES)}
         # Trimming and compaction free whole segments only, so segments are kept small.
         rolling = common | {"segment.bytes": str(64 << 20), "segment.ms": "600000"}
-        endless = {"cleanup.policy": "delete", "retention.ms": "-1", "retention.bytes": "-1"}
-        compacted = {"cleanup.policy": "compact"}
+        endless = clean | {"cleanup.policy": "delete", "retention.ms": "-1", "retention.bytes": "-1"}
+        compacted = clean | {"cleanup.policy": "compact"}
         raw = common | {"retention.ms": str(self._kafka.raw_retention // 1000)}
         busy = {"segment.bytes": str(1 << 20), "delete.retention.ms": "600000", "min.cleanable.dirty.ratio": "0.1"}
         return {

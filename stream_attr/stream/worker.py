@@ -26,6 +26,7 @@ from stream_attr.stream.monitor import Monitor
 from stream_attr.stream.supervisor import Supervisor
 from stream_attr.stream.task import Context
 from stream_attr.stream.topics import Partition, Topics
+from stream_attr.stream.trimmer import Trimmer
 
 log = logging.getLogger(__name__)
 _PROCESSORS = 2
@@ -91,6 +92,7 @@ async def _connect(config: Config, exact: bool, stack: AsyncExitStack) -> Contex
         output_partitions={name: info.partitions for name, info in outputs.items()},
         folder=folder,
         admin=admin,
+        trimmer=Trimmer(config.kafka),
         ledger=ledger,
         offsets=await stack.enter_async_context(plain_consumer(config.kafka, committed=False)),
         checkpoints=Checkpoints(config.kafka, topics.checkpoints),
@@ -134,13 +136,22 @@ def _build_app(context: Context, supervisor: Supervisor) -> App:
     async def measure() -> None:
         supervisor.measure()
 
+    async def trim() -> None:
+        try:
+            await context.trimmer.trim()
+        except StreamError as error:
+            monitor.report("trim", f"Expired state cannot be deleted from the topics. {error}")
+        else:
+            monitor.resolve("trim")
+
     async def watch_broker() -> None:
         try:
             await asyncio.wait_for(context.high_water(context.checkpoints.partition), 3)
         except (KafkaError, TimeoutError):
             servers = ", ".join(context.config.kafka.bootstrap_servers)
             monitor.report(
-                "kafka", f"Cannot reach Kafka at {servers}. Waiting for it; nothing is lost or released meanwhile."
+                "kafka",
+                f"Cannot reach or log in to Kafka at {servers}. Waiting for it; nothing is lost or released meanwhile.",
             )
         else:
             monitor.resolve("kafka", "Kafka is back.")
@@ -150,4 +161,5 @@ def _build_app(context: Context, supervisor: Supervisor) -> App:
     app.on_partitions_assigned.connect(assigned)
     app.timer(0.5)(measure)
     app.timer(1.0)(watch_broker)
+    app.timer(3.0)(trim)
     return app

@@ -1,0 +1,162 @@
+"""Parsers give a result or a clean error, and the fast paths agree with the careful ones."""
+
+import contextlib
+import json
+import random
+
+import polars as pl
+import pytest
+import tomlkit
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from stream_attr import StreamAttrError, load_config
+from stream_attr.config import inputs, measurement, queries, services
+from stream_attr.config.model import Dialect
+from stream_attr.events.delimited import Layout, Splitter
+from stream_attr.events.json_lines import parse_records
+from stream_attr.events.json_record import read_record
+from stream_attr.events.reader import open_logs, read_log
+from stream_attr.events.table import Rejection, Request
+from stream_attr.events.written_times import read_fixed_iso, read_written
+from stream_attr.reports.guarantee import state_guarantee
+from tests.events.test_formats import SAVED_AS
+from tests.helpers import CONVERSIONS, SETTINGS, config_of
+
+PIECES = [
+    *b'"\\,;\t\r\n{}[]:.-0e \xff\x00',
+    b"\xef\xbb\xbf",
+    b"1e999",
+    b"null",
+    b"9" * 25,
+    b"\xe2\x80\xa8",
+    b"1,234",
+    b"/",
+]
+
+
+def mutated(data, pick):
+    data = bytearray(data)
+    for _ in range(pick.randint(1, 5)):
+        at, piece = pick.randrange(len(data) + 1), pick.choice(PIECES)
+        data[at : at + pick.choice([0, 0, 1, 4])] = bytes([piece]) if isinstance(piece, int) else piece
+    return bytes(data)
+
+
+@pytest.mark.parametrize(
+    "name", ["crlf.csv", "european.csv", "multi-line.csv", "utf16.csv", "log.jsonl", "pretty-array.json", "log.csv.gz"]
+)
+def test_damaged_logs(tmp_path, name):
+    pick, path, original = random.Random(name), tmp_path / name, SAVED_AS[name](CONVERSIONS)
+    config, read = (
+        config_of(query=[{"name": "v", "metric": "value", "value_cap": 9}], input={"timezone": "Europe/Berlin"}),
+        0,
+    )
+    for _ in range(120):
+        path.write_bytes(mutated(original if isinstance(original, bytes) else original.encode(), pick))
+        with contextlib.suppress(StreamAttrError), open_logs(config, {"conversion": [path]}) as (log,):
+            read += sum(chunk.read for chunk in read_log(log, lambda kind, events: None))
+    assert read or name.endswith(".gz")
+
+
+VALUES = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.integers(-(10**45), 10**45) | st.floats() | st.text(max_size=5),
+    lambda inner: st.lists(inner, max_size=2) | st.dictionaries(st.sampled_from(["b", "B", "c"]), inner),
+    max_leaves=3,
+)
+RECORDS = st.dictionaries(
+    st.sampled_from(["id", "ID", "a", "A", "a.b", "user_id", "userId", "other"]), VALUES, max_size=4
+)
+
+
+@settings(max_examples=400)
+@given(RECORDS, st.booleans(), st.sampled_from([(",", ":"), (", ", ": ")]))
+def test_a_json_record_means_the_same_alone_and_in_bulk(record, escaped, separators):
+    request = Request(("id", "user_id", "a.b"), never_boolean=frozenset(["id"]))
+    line = json.dumps(record, ensure_ascii=escaped, separators=separators).encode()
+    alone, bulk = read_record(0, line, request), parse_records([line] * 50, request)
+    if isinstance(alone, Rejection):
+        assert (bulk.height, bulk.broken[0]) == (0, alone)
+    else:
+        assert [column[0] for column in bulk.columns.values()] == alone
+
+
+@settings(max_examples=400)
+@given(st.lists(st.text('ab," \r', max_size=7), min_size=1, max_size=4))
+def test_a_csv_line_means_the_same_alone_and_in_bulk(lines):
+    lines = [line for line in lines if Splitter(",").split(line) is not None] or ["a,b"]
+    table = Layout(",", ["x", "y"], {"x": 0, "y": 1}).parse("".join(line + "\n" for line in lines).encode())
+    found = sorted(tuple((value or "").strip() for value in row) for row in zip(*table.columns.values(), strict=True))
+    split = [[field.strip() for field in Splitter(",").split(line)] for line in lines]
+    assert found == sorted(tuple(fields[:2]) for fields in split if len(fields) >= 2 and not any(fields[2:]))
+
+
+@settings(max_examples=200)
+@given(
+    st.from_regex(
+        r"[0-9]{4}-[01][0-9]-[0-3][0-9][T ][0-2][0-9]:[0-6][0-9]:[0-6][0-9](\.[0-9]{1,9})?(Z|[+-][0-2][0-9]:[03]0)?",
+        fullmatch=True,
+    )
+)
+def test_the_shortcut_for_iso_times_agrees_with_the_general_reader(text):
+    column, dialect = pl.Series([text]), Dialect("America/New_York")
+    fast, general = read_fixed_iso(column, dialect)[0], read_written(column, dialect, set())[0]
+    assert fast == general
+
+
+def test_damaged_configurations(tmp_path):
+    pick, path, accepted = random.Random(0), tmp_path / "c.toml", 0
+    known = {
+        "attribution": measurement.ATTRIBUTION_KEYS,
+        "privacy": measurement.PRIVACY_KEYS,
+        "release": measurement.RELEASE_KEYS,
+        "input": (*inputs.DIALECT_KEYS, "impressions"),
+        "ledger": services.LEDGER_KEYS,
+        "kafka": services.KAFKA_KEYS,
+        "stream": services.STREAM_KEYS,
+        "query": queries.QUERY_KEYS,
+    }
+    odd = [
+        0,
+        -1,
+        1e-320,
+        10**400,
+        float("nan"),
+        float("inf"),
+        True,
+        "",
+        "\0",
+        "%",
+        "99999w",
+        "100y",
+        "1mo",
+        "none",
+        "²d",
+        "positional",
+    ]
+    odd += [
+        [],
+        [[]],
+        [{}],
+        {},
+        {"a": {}},
+        {"1": "x"},
+        {"columns": 3},
+        {"header": [1]},
+        "idna",
+        "base64",
+        "9999-12-31",
+        "%Y%",
+        "../x",
+    ]
+    for round_ in range(2500):
+        document = json.loads(json.dumps(SETTINGS))
+        for section in pick.sample(list(known), pick.randint(1, 2)):
+            table = document["query"][0] if section == "query" else document.setdefault(section, {})
+            table[pick.choice(known[section])] = pick.choice(odd)
+        path.write_bytes(
+            tomlkit.dumps(document).encode() if round_ % 5 else mutated(tomlkit.dumps(SETTINGS).encode(), pick)
+        )
+        with contextlib.suppress(StreamAttrError):
+            accepted += bool(state_guarantee(load_config(path)))
+    assert 20 < accepted < 1000

@@ -1,0 +1,90 @@
+"""Fails when an upgrade moves something that stream_attr/stream/internals.py relies on."""
+
+import asyncio
+import inspect
+from importlib.metadata import version
+
+import aiokafka
+import faust
+import pytest
+from aiokafka.consumer import fetcher, group_coordinator, subscription_state
+from aiokafka.producer.sender import Sender
+from faust.tables import TableManager
+from faust.transport.drivers import aiokafka as driver
+
+from stream_attr.stream import internals
+from stream_attr.stream.inbox import Inbox, Span
+from tests.helpers import config_of
+
+
+def test_the_versions_are_those_that_were_checked():
+    assert (version("faust-streaming"), version("aiokafka")) == ("0.15.3", "0.14.0")
+
+
+@pytest.mark.parametrize("ours", [internals._Thread, internals._Consumer, internals._NoTables, internals.App])
+def test_each_override_still_overrides_the_same_call(ours):
+    own = {"__init__", "_steer"}
+    for name, method in vars(ours).items():
+        if inspect.isfunction(method) and name not in own:
+            theirs = getattr(ours.__mro__[1], name)
+            assert list(inspect.signature(method).parameters) == list(inspect.signature(theirs).parameters)
+
+
+@pytest.mark.parametrize(
+    ("owner", "uses"),
+    [
+        (
+            fetcher.Fetcher,
+            [
+                "self._records[tp] = FetchResult(",
+                "Errors.OffsetOutOfRangeError({tp: fetch_offset})",
+                "def fetched_records",
+            ],
+        ),
+        (fetcher.FetchResult, ["self._partition_records = partition_records"]),
+        (
+            fetcher.PartitionRecords,
+            ["records = self._records", "for record in next_batch", "self._consumer_record(tp, record)"],
+        ),
+        (subscription_state.TopicPartitionState, ["has_valid_position", "self.highwater"]),
+        (aiokafka.AIOKafkaConsumer, ["self._fetcher = Fetcher(", "self._subscription = "]),
+        (aiokafka.AIOKafkaProducer, ["self._sender = Sender(", "self._closed"]),
+        (Sender, ["async def close"]),
+        (driver.AIOKafkaConsumerThread, ["self._fetch_records,", "self._create_worker_consumer(transport)"]),
+        (faust.App, ["def _fetcher", "self.tables.on_rebalance", "self._producer_flush"]),
+        (TableManager, ["async def wait_until_recovery_completed"]),
+    ],
+)
+def test_the_private_names_are_still_there(owner, uses):
+    source = inspect.getsource(owner)
+    assert [use for use in uses if use not in source] == []
+
+
+def test_an_inbox_takes_no_gap_and_no_repeat():
+    async def scenario():
+        inbox = Inbox(10)
+        assert (inbox.take_seek(), inbox.take_seek()) == (10, None)
+        inbox.put(Span(10, 20, ["first"], 1))
+        for stray in (Span(25, 30, ["after a gap"], 1), Span(10, 20, ["again"], 1)):
+            inbox.put(stray)
+            assert inbox.take_seek() == 20
+        inbox.put(Span(20, 30, ["second"], 1))
+        assert inbox.take() == (10, 30, ["first", "second"])
+
+    asyncio.run(scenario())
+
+
+def test_a_control_batch_that_compaction_emptied_is_no_abort():
+    assert fetcher.PartitionRecords._contains_abort_marker(None, iter([])) is False
+
+
+def test_the_consumer_never_leaves_its_group_for_want_of_polling(tmp_path):
+    async def poll_limit():
+        app = internals.App(config_of(), tmp_path, {})
+        consumer = app.consumer._thread._create_worker_consumer(app.transport)
+        await internals.dismiss(consumer)
+        return consumer._max_poll_interval_ms
+
+    assert asyncio.run(poll_limit()) == 2**31 - 1
+    assert "fetcher_idle_time" in inspect.getsource(group_coordinator)
+    assert "self._pending_exception = " in inspect.getsource(group_coordinator)
