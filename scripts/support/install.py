@@ -15,11 +15,11 @@ _POM = Path(__file__).with_name("pom.xml")
 def require(command: str, debian_package: str) -> str:
     """The command's path. On Debian and its relatives a missing one is installed."""
     if not shutil.which(command):
-        _apt_install(debian_package, command)
+        apt_install(debian_package, command)
     return shutil.which(command) or sys.exit(f"{command} is still not on PATH after installing {debian_package}.")
 
 
-def _apt_install(package: str, wanted: str) -> None:
+def apt_install(package: str, wanted: str) -> None:
     sudo = [] if os.geteuid() == 0 else ["sudo"]
     if not all(map(shutil.which, ["apt-get", *sudo])):
         sys.exit(
@@ -61,3 +61,9 @@ def kafka_classpath() -> str:
             sys.exit("Maven could not fetch Kafka. Check the network and your Maven settings.")
         partial.rename(jars)
     return f"{jars}/*"
+
+
+if __name__ == "__main__":
+    kafka_classpath()
+    for tool in ("redis-server", "chromium", "openssl"):
+        require(tool, tool)

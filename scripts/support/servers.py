@@ -78,7 +78,12 @@ class Server:
 
 
 def _start_time(pid: int) -> str | None:
-    listing = subprocess.run(["ps", "-o", "stat=,lstart=", "-p", str(pid)], capture_output=True, text=True, check=False)
+    listing = subprocess.run(
+        [install.require("ps", "procps"), "-o", "stat=,lstart=", "-p", str(pid)],
+        capture_output=True,
+        text=True,
+        check=False,
+    )
     state, _, started = listing.stdout.strip().partition(" ")
     return started.strip() if state and not state.startswith("Z") else None
 

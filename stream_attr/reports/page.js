@@ -74,7 +74,9 @@ function sliceRow(label, point, [low, high]) {
   const bar = make("svg", { height: 22, "aria-hidden": true },
     make("line", { x1: x(0), x2: x(0), y1: 0, y2: 22, class: "zero" }),
     make("line", { x1: x(point.value - point.margin), x2: x(point.value + point.margin), y1: 11, y2: 11, class: "whisker" }),
-    make("circle", { cx: x(point.value), cy: 11, r: 4, class: "dot" }));
+    ...(point.margin ? [-1, 1] : []).map((side) => x(point.value + side * point.margin))
+      .map((end) => make("line", { x1: end, x2: end, y1: 5, y2: 17, class: "whisker" })),
+    make("circle", { cx: x(point.value), cy: 11, r: 3, class: "dot" }));
   return make("button", { class: swamped(point) ? "slice swamped" : "slice" }, make("span", { class: "label" }, label), bar,
     make("span", { class: "figure" }, figure(point), swamped(point) ? make("span", { class: "note" }, " within noise") : ""));
 }

@@ -10,6 +10,7 @@ from typing import Any
 
 import polars as pl
 
+from stream_attr.reports.guarantee import NOT_PRIVATE
 from stream_attr.reports.rollup import KEYS, WINDOWS, roll_up
 from stream_attr.reports.text import REPORT_FORMAT, iso_text
 
@@ -22,7 +23,9 @@ def as_page(name: str, guarantee: Sequence[str], rows: pl.DataFrame) -> str:
     # Inside a script element only "<" can end the data, and JSON can spell it another way.
     data = f"[{queries}]".replace("<", "\\u003c")
     policy = f"default-src 'none'; style-src '{_source_hash(style)}'; script-src '{_source_hash(script)}'"
-    tone, badge = ("private", "Differentially private") if rows["private"].all() else ("exact", "Exact: NOT private")
+    tone, badge = (
+        ("private", "Differentially private") if NOT_PRIVATE not in guarantee else ("exact", "Exact: NOT private")
+    )
     details = "".join(f"<p>{escape(paragraph)}</p>" for paragraph in guarantee[1:])
     return f"""<!doctype html>
 <html lang="en" data-format="{REPORT_FORMAT}"><head><meta charset="utf-8">

@@ -1,0 +1,96 @@
+"""Names that users' programs rely on. Add to these lists, but never take from them."""
+
+import dataclasses
+import inspect
+import subprocess
+import sys
+
+import pytest
+
+import stream_attr
+from stream_attr.cli.parser import build_parser
+from stream_attr.config import inputs, measurement, queries, services
+
+LOGS = "--impressions --conversions --events"
+FLAGS = {
+    "demo": "--out",
+    "init": "--from",
+    "check": "--json",
+    "replay": f"{LOGS} --out --exact --new-release --triples --rejected --max-rejected --memory-mib",
+    "publish": LOGS,
+    "worker": "--exact",
+    "status": "--json",
+    "reports": "--query --since --until --sum-over --all --follow --format --out",
+    "audit": "--json --rounds --trials",
+    "tune": f"{LOGS} --max-rejected --out",
+}
+FUNCTIONS = {
+    "load_config": "path environment=None",
+    "guarantee": "config",
+    "replay": (
+        "config impressions=() conversions=() events=() out=None exact=False new_release=False triples=None "
+        "rejected=None max_rejected=1%"
+    ),
+    "read_reports": "config query=None since=None until=None",
+}
+RESULTS = {
+    "Row": "query window_start window_end key value ci_low ci_high noise_scale epsilon private",
+    "ReplayResult": "rows summary charged epsilon_spent",
+    "Summary": (
+        "read rejected ignored impressions conversions duplicates outside_period unattributed dropped_by_bound "
+        "attributed notes"
+    ),
+}
+ERRORS = ["StreamAttrError", "ConfigError", "InputError", "LedgerError", "AlreadyReleasedError", "BudgetError"]
+SETTINGS = {
+    measurement.ATTRIBUTION_KEYS: "rule lookback half_life weights priority include_simultaneous id_memory",
+    measurement.PRIVACY_KEYS: "unit enforcement bound epsilon delta epoch",
+    measurement.RELEASE_KEYS: "window timezone start end",
+    queries.QUERY_KEYS: "name metric by keys share where value_cap value_min",
+    inputs.DIALECT_KEYS: "timezone time_format date_order repeated_hour decimal encoding delimiter",
+    inputs.MAPPING_KEYS: "where columns constants header",
+    services.LEDGER_KEYS: "url account max_epsilon password ssl_ca_location allow_unsafe_redis",
+    services.STREAM_KEYS: "allowed_lateness max_ahead session_timeout state_dir http",
+    services.KAFKA_KEYS: (
+        "bootstrap_servers impressions_topic conversions_topic partitions replication_factor min_insync_replicas "
+        "raw_retention security_protocol sasl_mechanism sasl_username sasl_password ssl_ca_location "
+        "ssl_certificate_location ssl_key_location ssl_key_password"
+    ),
+}
+
+
+def test_the_python_api():
+    assert sorted(stream_attr.__all__) == sorted([*FUNCTIONS, *RESULTS, *ERRORS, "Config"])
+    for name, expected in FUNCTIONS.items():
+        parameters = inspect.signature(getattr(stream_attr, name)).parameters.values()
+        assert (
+            " ".join(each.name + ("" if each.default is each.empty else f"={each.default}") for each in parameters)
+            == expected
+        )
+    for name, expected in RESULTS.items():
+        assert " ".join(field.name for field in dataclasses.fields(getattr(stream_attr, name))) == expected
+    assert all(issubclass(getattr(stream_attr, name), stream_attr.StreamAttrError) for name in ERRORS)
+
+
+def test_the_flags():
+    commands = build_parser()._subparsers._group_actions[0].choices
+    found = {
+        name: " ".join(flag for action in parser._actions for flag in action.option_strings)
+        for name, parser in commands.items()
+    }
+    assert found == {name: f"-h --help -c --config {flags}" for name, flags in FLAGS.items()}
+    assert all("examples:" in parser.format_help() for parser in commands.values())
+
+
+@pytest.mark.parametrize("known", SETTINGS, ids=lambda known: known[0])
+def test_the_settings(known):
+    assert " ".join(known) == SETTINGS[known]
+
+
+def test_help_loads_no_heavy_library():
+    ran = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "stream_attr", "--help"], capture_output=True, text=True, check=True
+    )
+    assert "stream_attr.cli.parser" in ran.stderr and not [
+        name for name in ("polars", "numpy", "faust") if name in ran.stderr
+    ]
