@@ -16,7 +16,7 @@ ON_FILES = {
     "scale": files.scale,
     "hot": files.hot_user,
 }
-ON_TOPICS = ["worker", "wide-worker", "state", "latency", "release"]
+ON_TOPICS = ["worker", "wide-worker", "state", "latency", "release", "steady"]
 PARTS = [*ON_FILES, *ON_TOPICS, "accuracy"]
 
 parser = argparse.ArgumentParser("python -m scripts.benchmark", description=__doc__)
@@ -43,9 +43,9 @@ if set(parts) & set(ON_TOPICS):
         try:
             kafka.start()
             redis.start()
-            # A cold broker would slow whoever came first.
-            backlog.worker(*stage, work, events // 10, "records")
             if {"worker", "state", "latency"} & set(parts):
+                # A cold broker would slow whoever came first.
+                backlog.worker(*stage, work, events // 10, "records")
                 rate = backlog.worker(*stage, work, events, "records")
             if "wide-worker" in parts:
                 backlog.worker(*stage, work, events, "wide")
@@ -53,6 +53,8 @@ if set(parts) & set(ON_TOPICS):
                 live.latency(*stage, rate / 2)
             if "release" in parts:
                 live.release(*stage)
+            if "steady" in parts:
+                live.steady_state(*stage)
             if "state" in parts:
                 backlog.more_state(*stage, work, events, rate)
         finally:

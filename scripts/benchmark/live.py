@@ -3,7 +3,7 @@
 import asyncio
 import json
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import aclosing
 from datetime import datetime
 from itertools import repeat
@@ -23,6 +23,7 @@ _BEAT_SECONDS = 0.1
 _STAND_IN = 10**13 - 1
 _LATENCY_SECONDS = 30
 _WINDOW_SECONDS = 15
+_STEADY_MINUTES = 7
 
 
 def _lab(kafka: Kafka, redis: Redis, scratch: Path, changes: Mapping[str, Any]) -> Lab:
@@ -51,7 +52,7 @@ def _beats(rate: float, seconds: float) -> list[tuple[bytes, bytes]]:
     ]
 
 
-async def _feed(lab: Lab, beats: list[tuple[bytes, bytes]]) -> float:
+async def _feed(lab: Lab, beats: Sequence[tuple[bytes, ...]]) -> float:
     """Returns the rate that it kept up."""
     started, sent = time.monotonic(), 0
     async with topics.producer(lab.broker) as client:
@@ -115,3 +116,24 @@ def release(kafka: Kafka, redis: Redis, scratch: Path) -> None:
             f"stored and published {seconds:.1f} s after it was due; slowest triple allowance + {delays.max():.2f} s"
         )
         show("a release of a million cells", so_far(worker.process.pid, started), remark)
+
+
+def steady_state(kafka: Kafka, redis: Redis, scratch: Path) -> None:
+    """New users keep coming, and with an epoch and a lookback what is kept stops growing."""
+    changes = {"attribution": {"lookback": "10s"}, "privacy": {"epoch": "20s"}, "release": {"window": "10s"}}
+    with _lab(kafka, redis, scratch, changes) as lab:
+        worker, started = lab.start().wait_ready(), time.monotonic()
+        for minute in range(1, _STEADY_MINUTES + 1):
+            beats = [
+                tuple(block.replace(b'"user_id":"', b'"user_id":"%d' % minute) for block in beat)
+                for beat in _beats(2000, 60)
+            ]
+            asyncio.run(_feed(lab, beats))
+            history = sum(len(record.value) for record in lab.read(".history"))
+            keys = sum(map(bool, {record.key: record.value for record in lab.read(".state")}.values()))
+            disk = sum(path.stat().st_size for path in (lab.folder / "state").rglob("*"))
+            lag = worker.metric("stream_attr_lag_records")
+            remark = (
+                f"history {history / 2**20:.1f} MiB, {keys:,} live keys, folder {disk / 2**20:.0f} MiB, lag {lag:.0f}"
+            )
+            show(f"2,000 events/s, minute {minute}", so_far(worker.process.pid, started), remark)

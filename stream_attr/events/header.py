@@ -1,7 +1,7 @@
 """Finds a delimited file's header and delimiter."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from difflib import get_close_matches
 from typing import NamedTuple
 
@@ -37,8 +37,9 @@ def likely_column(name: str, header: Sequence[str]) -> str | None:
     return None
 
 
-def missing_column(name: str, header: Sequence[str]) -> InputError:
-    nearest = likely_column(name, header) or next(iter(get_close_matches(name, [c[:100] for c in header], n=1)), None)
+def missing_column(name: str, header: Sequence[str], taken: Collection[int] = ()) -> InputError:
+    spare = [column[:100] for position, column in enumerate(header) if position not in taken]
+    nearest = likely_column(name, spare) or next(iter(get_close_matches(name, spare, n=1)), None)
     columns = ", ".join(excerpt(column) for column in header[:12]) + (", ..." if len(header) > 12 else "")
     return InputError(
         f"There is no column {excerpt(name)}. {f'Did you mean {excerpt(nearest)}? ' if nearest else ''}"
@@ -58,7 +59,7 @@ def locate_columns(header: Sequence[str], request: Request) -> dict[str, int]:
                 f"[input.conversions], or add a column {KIND_COLUMN!r} that says impression or conversion."
             )
         if name not in positions:
-            raise missing_column(name, header)
+            raise missing_column(name, header, positions.values())
     return positions
 
 

@@ -1,6 +1,7 @@
 """Reads the logs into buckets, keeping only what attribution needs."""
 
 import threading
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
@@ -9,7 +10,7 @@ import polars as pl
 
 from stream_attr.config.model import Config
 from stream_attr.core.columns import KINDS, Kind, event_schema, mix_hashes, shared_rows
-from stream_attr.errors import InputError
+from stream_attr.errors import InputError, excerpt, suggestion
 from stream_attr.events.header import missing_column
 from stream_attr.events.reader import Log, Progress, read_log
 from stream_attr.events.table import match_columns
@@ -19,6 +20,7 @@ from stream_attr.offline.rejected import RejectedRows
 # Impressions whose user and advertiser never convert. Only a hash of each is kept, to count duplicates.
 IDLE = "idle"
 _FILTER_BITS = 26
+_MOST_ADVERTISERS = 10_000
 
 
 def bucket_schemas(config: Config) -> dict[str, pl.Schema]:
@@ -45,6 +47,7 @@ class Intake:
         self.checksum = 0
         self.filled: dict[Kind, set[str]] = {kind: set() for kind in KINDS}
         self.notes: list[str] = []
+        self._advertisers: dict[Kind, set[str]] = {kind: set() for kind in KINDS}
 
     def read(self, logs: Sequence[Log]) -> None:
         """Conversions come first, so that the impressions which cannot matter are known."""
@@ -67,6 +70,24 @@ class Intake:
         self._rejected.enforce_limit(self.tally["read"])
         for kind in KINDS:
             self._require_fields(kind, headers[kind])
+        self._note_strange_advertisers()
+
+    def _note_strange_advertisers(self) -> None:
+        """`Shop` and `shop` are two advertisers, which is rarely what was meant."""
+        shown, converted = self._advertisers["impression"], self._advertisers["conversion"]
+        for name in sorted(converted - shown)[:3] if 0 < len(shown) < _MOST_ADVERTISERS else ():
+            self.notes.append(
+                f"Some conversions are for the advertiser {excerpt(name)}, which has no impression; ids must match "
+                f"exactly. {suggestion(unicodedata.normalize('NFKC', name), shown)}"
+            )
+
+    def _new_advertisers(self, kind: Kind, events: pl.DataFrame) -> list[str]:
+        with self._lock:
+            known = self._advertisers[kind]
+            enough = len(known) >= _MOST_ADVERTISERS or (
+                self._conversions_complete and self._advertisers["conversion"] <= known
+            )
+        return [] if enough else events["advertiser_id"].unique().head(_MOST_ADVERTISERS).to_list()
 
     def _require_fields(self, kind: Kind, headers: list[Sequence[str] | None]) -> None:
         """A field that no file has is a slip, and a release would spend the budget on it."""
@@ -89,7 +110,9 @@ class Intake:
         slot = ((user if self._config.policy.needs_whole_user else pair) >> (64 - _FILTER_BITS)).view(np.int64)
         byte, bit = slot >> 3, np.uint8(1) << (slot.astype(np.uint8) & 7)
         filled = [column.name for column in events if column.name not in self.filled[kind] and _has_content(column)]
+        advertisers = self._new_advertisers(kind, events)
         with self._lock:
+            self._advertisers[kind].update(advertisers)
             self.tally[f"{kind}s"] += events.height
             self.checksum = (self.checksum + checksum) % 2**64
             self.filled[kind].update(filled)

@@ -86,6 +86,8 @@ async def establish(config: Config, admin: Admin, ledger: Ledger, *, exact: bool
     if not published:
         async with AIOKafkaProducer(**client_options(config.kafka), acks="all") as producer:
             await producer.send_and_wait(topics.checkpoints, wire.encode(registered), key=_KEY, partition=0)
+        # Workers with different ledgers may have started at once. The first manifest on the topic holds.
+        ledger.confirm_stream((await read_manifest(config, admin) or manifest).id, None)
     return manifest
 
 

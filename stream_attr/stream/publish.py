@@ -10,7 +10,7 @@ from aiokafka import AIOKafkaProducer
 from aiokafka.errors import KafkaError
 
 from stream_attr.config.model import Config
-from stream_attr.core.columns import Kind, json_object, json_string
+from stream_attr.core.columns import Kind, json_object, json_string, take
 from stream_attr.errors import BrokerUnreachableError, InputError
 from stream_attr.events.formats import blaming, read_pieces
 from stream_attr.events.reader import Log, Progress
@@ -85,18 +85,23 @@ def _records(log: Log, topics: Topics) -> Iterator[tuple[str, list[bytes], float
         unreadable = [each.original for each in table.broken if not table.is_filler(each.original)]
         for topic, wanted in targets.items():
             rows = np.flatnonzero(np.logical_or.reduce([selected[kind] for kind in wanted]))
-            encoded = _objects(table, rows) if piece.delimited else [record for _, record in table.originals(rows)]
+            encoded = (
+                _objects(table, piece.header, rows)
+                if piece.header and piece.delimited
+                else [record for _, record in table.originals(rows)]
+            )
             yield topic, encoded + unreadable, piece.progress
             unreadable = []
 
 
-def _objects(table: Table, rows: np.ndarray) -> list[bytes]:
-    frame = pl.DataFrame({str(position): column for position, column in enumerate(table.columns.values())})[rows]
-    members = [(name.strip(), json_string(pl.nth(n)).fill_null("null")) for n, name in enumerate(table.columns)]
+def _objects(table: Table, header: Sequence[str], rows: np.ndarray) -> list[bytes]:
+    names = [name for name in dict.fromkeys(header) if name.strip()]
+    frame = take(pl.DataFrame({str(position): table.columns[name] for position, name in enumerate(names)}), rows)
+    members = [(name.strip(), json_string(pl.nth(n)).fill_null("null")) for n, name in enumerate(names)]
     records: list[bytes] = frame.select(json_object(members).cast(pl.Binary)).to_series().to_list()
     # Only a row whose first field is blank or its own name can be padding.
     first = frame.to_series().fill_null("").str.strip_chars(" \ufeff")
-    suspects = np.flatnonzero(first.is_in(["", next(iter(table.columns)).strip()]).to_numpy())
+    suspects = np.flatnonzero(first.is_in(["", names[0].strip()]).to_numpy())
     originals = table.originals(rows[suspects]) if len(suspects) else []
     padding = {row for row, (_, raw) in zip(suspects.tolist(), originals, strict=True) if table.is_filler(raw)}
     return [record for row, record in enumerate(records) if row not in padding]

@@ -135,3 +135,12 @@ def test_the_python_api_takes_frames_and_reads_rows_back(project):
     assert not stream_attr.replay(config, impressions=project.impressions, conversions=project.conversions).charged
     assert stream_attr.read_reports(config, query="count", since=datetime(2026, 1, 2, tzinfo=UTC)) == private.rows[2:]
     assert "ε = 1" in stream_attr.guarantee(config)
+
+
+def test_an_advertiser_that_is_spelled_another_way_is_pointed_out(project):
+    assert "has no impression" not in project.replay("--exact").err
+    project.write("conversions.csv", CONVERSIONS.replace("ann,shop", "ann,Shop"))
+    assert (
+        "advertiser 'Shop', which has no impression; ids must match exactly. Did you mean 'shop'?"
+        in project.replay("--exact").err
+    )
