@@ -42,6 +42,7 @@ class Shard(Task):
         self._store: Store | None = None
         self._tidied_at = time.monotonic()
         self._behind = True
+        self._ends: dict[Partition, int] = {}
 
     async def first_state(self) -> dict[str, Any]:
         return {

@@ -12,6 +12,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
+from aiokafka.errors import ProducerFenced
+
 from stream_attr.config.model import Config
 from stream_attr.errors import StreamError
 from stream_attr.ledger.ledger import Ledger
@@ -121,6 +123,9 @@ class Task:
         first = (await self.compute(lambda: self.context.admin.offsets([self.source], first=True), waits=True))[
             self.source
         ]
+        if self.inbox.end < first <= (await self.context.checkpoint(self.source) or self.state)["next"]:
+            # Another owner has read on meanwhile, and nothing that it still needs is gone.
+            raise ProducerFenced
         if self.inbox.end < first:
             problem = (
                 f"Retention or deletion removed offsets {self.inbox.end} to {first - 1} of {self.source} before "

@@ -143,3 +143,17 @@ def test_a_broker_that_lost_the_end_of_the_state_stops_the_stream(live, kafka):
 def test_a_session_timeout_that_the_broker_refuses_is_said_so(live):
     live.configure({"stream": {"session_timeout": "29m"}})
     assert "stream.session_timeout" in live.start().last_words()
+
+
+def test_a_worker_woken_after_its_successor_trimmed_the_topics_carries_on(live):
+    frozen = live.start().wait_ready()
+    convert(live, "c1")
+    wait_for(lambda: attributed(live), "the triple")
+    frozen.process.send_signal(signal.SIGSTOP)
+    successor = live.start()
+    live.reports_through(iso(time.time() + 15))
+    frozen.process.send_signal(signal.SIGCONT)
+    assert successor.stop() == 0
+    convert(live, "c2")
+    wait_for(lambda: attributed(live) == ["c1", "c2"] or not frozen.alive, "the second triple")
+    assert frozen.alive, frozen.log
