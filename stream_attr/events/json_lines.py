@@ -41,14 +41,15 @@ def _parse(block: bytes, edges: Ints, request: Request, doubtful: Mask) -> Table
     def original(row: int) -> bytes:
         return block[edges[row] : edges[row + 1] - 1]
 
-    doubtful |= _unsafe_for_polars(block, edges)
+    flat = _is_flat(block, edges)
+    doubtful |= _unsafe_for_polars(block, edges, flat)
     safe, safe_edges = block, edges
     if doubtful.any():
         lines = [b"{}\n" if doubt else original(row) + b"\n" for row, doubt in enumerate(doubtful.tolist())]
         safe, safe_edges = b"".join(lines), np.cumsum([0, *map(len, lines)])
     frame = _read_in_parts(safe, safe_edges, request.names, doubtful)
     if not doubtful.all():
-        doubtful |= _misread_by_polars(frame, block, request)
+        doubtful |= _misread_by_polars(frame, block, request, flat)
 
     rows = np.flatnonzero(doubtful)
     results = [read_record(row, original(row), request) for row in rows.tolist()]
@@ -71,12 +72,19 @@ def _parse(block: bytes, edges: Ints, request: Request, doubtful: Mask) -> Table
     )
 
 
-def _unsafe_for_polars(block: bytes, edges: Ints) -> Mask:
+def _is_flat(block: bytes, edges: Ints) -> bool:
+    """Whether the only brackets that open are those that open the records."""
+    data = np.frombuffer(block, np.uint8)
+    nested = np.count_nonzero(data == ord("{")) - np.count_nonzero(data[edges[:-1]] == ord("{"))
+    return not nested and b"[" not in block
+
+
+def _unsafe_for_polars(block: bytes, edges: Ints, flat: bool) -> Mask:
     data = np.frombuffer(block, np.uint8)
     sizes = np.diff(edges)
     # The first test also keeps Polars from taking a record's first bytes for a compression mark.
     unsafe: Mask = (data[edges[:-1]] != ord("{")) | (sizes > MAX_ROW_BYTES)
-    if sizes.max(initial=0) > MAX_NESTING:
+    if not flat:
         # Setting this bit turns "[" into "{", and nothing else.
         openers = np.flatnonzero((data | 0x20) == ord("{"))
         unsafe |= np.diff(np.searchsorted(openers, edges)) > MAX_NESTING
@@ -133,12 +141,13 @@ def _plan(names: tuple[str, ...]) -> tuple[dict[str, Any], list[pl.Expr]] | None
     return schema(tree), picks
 
 
-def _misread_by_polars(frame: pl.DataFrame, block: bytes, request: Request) -> Mask:
+def _misread_by_polars(frame: pl.DataFrame, block: bytes, request: Request, flat: bool) -> Mask:
     """Polars turns any value into text, rounds very long integers, and knows only exact spellings."""
     doubts = [pl.lit(False)]
     for position, name in enumerate(request.names):
         column = pl.col(str(position))
-        doubts += [column.str.starts_with("{"), column.str.starts_with("[")]
+        if not flat:
+            doubts += [column.str.starts_with("{"), column.str.starts_with("[")]
         if (frame[str(position)].str.len_bytes() > _LONGEST_EXACT_INTEGER).any():
             doubts.append(column.str.contains(rf"^-?[0-9]{{{_LONGEST_EXACT_INTEGER},}}$"))
         if name in request.never_boolean:
