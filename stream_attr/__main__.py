@@ -1,3 +1,3 @@
-from stream_attr.cli.main import main
+from stream_attr.cli.main import launch
 
-raise SystemExit(main())
+launch()

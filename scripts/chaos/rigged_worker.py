@@ -2,7 +2,6 @@
 
 import os
 import signal
-import sys
 import time
 from collections.abc import Callable
 from typing import Any
@@ -40,7 +39,7 @@ def _rigged(original: Callable[..., Any], when: str) -> Callable[..., Any]:
     return after_sending if when.startswith(".") else plain
 
 
-def main() -> int:
+def main() -> None:
     if skew := float(os.environ.get("CLOCK_SKEW", 0)):
         true_time = time.time
         time.time = lambda: true_time() + skew
@@ -52,10 +51,10 @@ def main() -> int:
         for parent in parents:
             owner = getattr(owner, parent)
         setattr(owner, name, _rigged(getattr(owner, name), when))
-    from stream_attr.cli.main import main as run
+    from stream_attr.cli.main import launch
 
-    return run(sys.argv[1:])
+    launch()
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

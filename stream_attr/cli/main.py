@@ -1,10 +1,15 @@
 """Runs a command, and turns what a user can act on into a message and an exit status."""
 
+import gc
 import io
+import os
 import signal
 import sys
+import traceback
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
+from typing import NoReturn
 
 from stream_attr.cli.parser import build_parser
 from stream_attr.cli.process import tune_process
@@ -34,3 +39,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 130
     print(f"stream-attr: {message}", file=sys.stderr)
     return 1
+
+
+def launch() -> NoReturn:
+    """Every file is closed by the time `main` returns. Tearing the interpreter down would only take time, and
+    a Kafka client's thread can wait for an absent broker for ever."""
+    # Batches make many short-lived objects and no cycles, so collecting often only costs time.
+    gc.set_threshold(100_000, 20, 20)
+    try:
+        status = main()
+    except Exception:
+        traceback.print_exc()
+        status = 1
+    with suppress(OSError, AttributeError):
+        sys.stdout.flush()
+    sys.stderr.flush()
+    os._exit(status)

@@ -14,6 +14,8 @@ def tune_process() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # The streaming engine takes longer to set up than most of our batches take to run.
     os.environ.setdefault("POLARS_ENGINE_AFFINITY", "in-memory")
+    # Polars' allocator would return memory after half a second, just before the next batch needs it.
+    os.environ.setdefault("_RJEM_MALLOC_CONF", "dirty_decay_ms:3000")
     if sys.platform == "linux":
         # glibc would hand each block of a few megabytes back to the kernel, and fault the next one in page by page.
         with suppress(OSError, AttributeError):

@@ -1,7 +1,7 @@
 """CSV and its relatives. Polars parses the lines that are beyond doubt; the rest are looked at one by one."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -44,6 +44,8 @@ class Layout:
     delimiter: str
     header: Sequence[str]
     positions: dict[str, int]
+    # The positions that may be parsed as whole numbers.
+    times: frozenset[int] = frozenset()
 
     @cached_property
     def _splitter(self) -> Splitter:
@@ -76,19 +78,22 @@ class Layout:
         table.is_filler, table.doubt_points = self.is_filler, self.delimiter == ";"
         return table
 
-    def _read(self, block: bytes, positions: set[int], quote: str | None) -> pl.DataFrame:
+    def _read(self, block: bytes, positions: set[int], quote: str | None, whole: Collection[int] = ()) -> pl.DataFrame:
         names = [str(position) for position in range(len(self.header))]
         # A header of our own also keeps Polars from taking a row's first bytes for a compression mark.
         data = self.delimiter.join(names).encode() + b"\n" + block
-        scan = pl.scan_csv(data, separator=self.delimiter, quote_char=quote, schema=dict.fromkeys(names, pl.String))
+        schema = {name: pl.Int64 if position in whole else pl.String for position, name in enumerate(names)}
+        scan = pl.scan_csv(data, separator=self.delimiter, quote_char=quote, schema=schema)
         return scan.select(map(str, positions)).collect()
 
     def _parse_regular(self, block: bytes) -> Table | None:
         if b'"' in block or _may_have_long_line(block):
             return None
         last = len(self.header) - 1
+        first_row = block[: block.find(b"\n")].strip().split(self.delimiter.encode())
+        whole = [position for position in self.times if b"".join(first_row[position : position + 1]).isdigit()]
         try:
-            frame = self._read(block, {last, *self.positions.values()}, None)
+            frame = self._read(block, {last, *self.positions.values()}, None, whole)
         except pl.exceptions.PolarsError:
             return None
         delimiters = np.count_nonzero(np.frombuffer(block, np.uint8) == ord(self.delimiter))

@@ -135,7 +135,7 @@ def _delimited_pieces(
     layout, skipped = find_header(head, request, settings.dialect.delimiter, settings.header)
     if every_column:
         others = {name: position for position, name in enumerate(layout.header) if name.strip()}
-        layout = replace(layout, positions=others | layout.positions)
+        layout = replace(layout, positions=others | layout.positions, times=frozenset())
     body = b"".join(head.split(b"\n", skipped)[skipped:])
     for block in line_blocks(chain([body], chunks), layout.block_end):
         yield Piece(partial(layout.parse, block), 0, skipped, layout.header, delimited=True)

@@ -63,6 +63,12 @@ def locate_columns(header: Sequence[str], request: Request) -> dict[str, int]:
     return positions
 
 
+def _layout(delimiter: str, header: Sequence[str], request: Request) -> Layout:
+    positions = locate_columns(header, request)
+    as_text = {position for name, position in positions.items() if name not in request.times}
+    return Layout(delimiter, header, positions, frozenset(positions.values()) - as_text)
+
+
 def _rows(lines: Sequence[str]) -> Iterator[tuple[int, str]]:
     """Each line, and each run of lines that a quoted line break joins, with the number of its last line."""
     for first, line in enumerate(lines):
@@ -86,7 +92,7 @@ def find_header(head: bytes, request: Request, delimiter: str | None, given: Seq
     ]
     if given:
         mark = next((mark for _, mark, fields in candidates if len(fields) == len(given)), delimiters[0])
-        return Header(Layout(mark, given, locate_columns(given, request)), 1 if declared else 0)
+        return Header(_layout(mark, given, request), 1 if declared else 0)
     required = {loose(name) for name in request.required}
 
     def merit(candidate: tuple[int, str, list[str]]) -> tuple[int, int]:
@@ -99,4 +105,4 @@ def find_header(head: bytes, request: Request, delimiter: str | None, given: Seq
         raise InputError(f"The header has {len(fields):,} columns, over the limit of {MAX_COLUMNS:,}. Export fewer.")
     if "\ufffd" in lines[number] and merit((number, mark, fields))[0] < len(required):
         raise InputError('The header is not UTF-8. Save the file as UTF-8, or set input.encoding, as in "cp1252".')
-    return Header(Layout(mark, fields, locate_columns(fields, request)), number + 1)
+    return Header(_layout(mark, fields, request), number + 1)

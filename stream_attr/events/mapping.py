@@ -66,6 +66,7 @@ class Mapper:
             required=tuple(dict.fromkeys(name for request in requests for name in request.required)),
             never_boolean=frozenset().union(*(request.never_boolean for request in requests)),
             comma_decimals=frozenset().union(*(request.comma_decimals for request in requests)),
+            times=frozenset.intersection(*(request.times for request in requests)),
         )
         self.file_settings = next((m.settings for m in self.kinds if m.settings.header), self.kinds[0].settings)
 
@@ -109,12 +110,15 @@ class _KindMapper:
         def columns(fields: Sequence[str]) -> tuple[str, ...]:
             return tuple(column for name in fields for column in self.sources.get(name, ()))
 
-        number = [NUMBER_FIELD[self.kind]]
+        number, time = [NUMBER_FIELD[self.kind]], columns(["timestamp"])
+        as_text_too = {*columns([name for name in self.sources if name != "timestamp"]), *self._where}
         return Request(
             names=(*columns(list(self.sources)), *self._where),
             required=(*columns([*REQUIRED[self.kind], *self.settings.columns]), *self._where),
             never_boolean=frozenset(columns([*REQUIRED[self.kind], "id"])),
             comma_decimals=frozenset(columns(number) if self.dialect.decimal == "," else ()),
+            times=frozenset(time if len(time) == 1 and "%" not in (self.dialect.time_format or "") else ())
+            - as_text_too,
         )
 
     def select(self, table: Table) -> Mask:

@@ -46,6 +46,8 @@ class Request:
     # JSON's types matter in these: true is no id, and the number 1.234 is never a thousand.
     never_boolean: frozenset[str] = frozenset()
     comma_decimals: frozenset[str] = frozenset()
+    # These are read as times and as nothing else, so a parser may hand whole numbers over as such.
+    times: frozenset[str] = frozenset()
 
 
 @dataclass

@@ -15,7 +15,7 @@ from stream_attr.core.columns import take
 
 _BUCKETS = 128
 _NUMBERS = np.arange(_BUCKETS, dtype=np.uint8)
-_BATCH_BYTES = 24 << 20
+_BATCH_BYTES = 36 << 20
 _SPILL_BYTES = 64 << 20
 _MAX_SPLITS = 3
 

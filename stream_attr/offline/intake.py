@@ -19,7 +19,7 @@ from stream_attr.offline.rejected import RejectedRows
 
 # Impressions whose user and advertiser never convert. Only a hash of each is kept, to count duplicates.
 IDLE = "idle"
-_FILTER_BITS = 26
+_FEWEST_FILTER_BITS, _MOST_FILTER_BITS = 23, 29
 _MOST_ADVERTISERS = 10_000
 
 
@@ -40,7 +40,8 @@ class Intake:
         self._config, self._buckets, self._rejected, self._progress = config, buckets, rejected, progress
         self._lock = threading.Lock()
         # One bit for each hash of a pair that converts. A false match only keeps an impression that does nothing.
-        self._converting = np.zeros(1 << (_FILTER_BITS - 3), dtype=np.uint8)
+        self._filter_bits = _FEWEST_FILTER_BITS
+        self._converting = np.zeros(0, dtype=np.uint8)
         self._conversions_complete = False
         self.tally: Counter[str] = Counter()
         # Depends on the events but not on their order, their format or any library's hash function.
@@ -52,6 +53,9 @@ class Intake:
     def read(self, logs: Sequence[Log]) -> None:
         """Conversions come first, so that the impressions which cannot matter are known."""
         total, done = max(sum(log.source.size for log in logs), 1), 0
+        conversion_bytes = sum(log.source.size for log in logs if "conversion" in _kinds(log))
+        self._filter_bits = min(max(conversion_bytes.bit_length() + 1, _FEWEST_FILTER_BITS), _MOST_FILTER_BITS)
+        self._converting = np.zeros(1 << (self._filter_bits - 3), dtype=np.uint8)
         headers: dict[Kind, list[Sequence[str] | None]] = {kind: [] for kind in KINDS}
         for log in sorted(logs, key=lambda log: "conversion" not in _kinds(log)):
             self._conversions_complete = "conversion" not in _kinds(log)
@@ -107,7 +111,7 @@ class Intake:
         checksum = int((mixed ^ (mixed >> 29)).sum())
         user = events["user_id"].hash().to_numpy()
         pair = mix_hashes(user, events["advertiser_id"])
-        slot = ((user if self._config.policy.needs_whole_user else pair) >> (64 - _FILTER_BITS)).view(np.int64)
+        slot = ((user if self._config.policy.needs_whole_user else pair) >> (64 - self._filter_bits)).view(np.int64)
         byte, bit = slot >> 3, np.uint8(1) << (slot.astype(np.uint8) & 7)
         filled = [column.name for column in events if column.name not in self.filled[kind] and _has_content(column)]
         advertisers = self._new_advertisers(kind, events)

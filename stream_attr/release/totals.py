@@ -102,14 +102,20 @@ class Aggregator:
         for position, query in enumerate(self._queries):
             kept, keys, undeclared = select_triples(query, self._attribution, triples)
             self.undeclared[query.name] += undeclared
-            credit = pl.Series("credit", kept.credit).cast(pl.Int128)
             groups = [pl.Series("window", self._windows[kept.conversion]), *keys]
-            total = credit * self._values[query.name].gather(kept.conversion) if query.metric == "value" else credit
             if query.metric == "users":
                 groups.append(self._attribution.conversions["user_id"].gather(kept.conversion))
-            sums = pl.DataFrame([*groups, total.alias("total"), credit]).group_by(group.name for group in groups).sum()
+            # 64 bits hold the credit of a billion conversions, which is more than any batch has.
+            amounts = [pl.Series("credit", kept.credit)]
+            if query.metric == "value":
+                values = self._values[query.name].gather(kept.conversion)
+                amounts.append((amounts[0].cast(pl.Int128) * values).alias("total"))
+            sums = pl.DataFrame([*groups, *amounts]).group_by(group.name for group in groups).sum()
             sums = sums.with_columns(
-                query=pl.lit(position, pl.Int64), key=key_text(query.by, [pl.col(key.name) for key in keys])
+                query=pl.lit(position, pl.Int64),
+                key=key_text(query.by, [pl.col(key.name) for key in keys]),
+                total=pl.col(amounts[-1].name).cast(pl.Int128),
+                credit=pl.col("credit").cast(pl.Int128),
             )
             if query.metric == "users":
                 self._user_parts.append(sums.select(*CELL, "user_id", "credit"))

@@ -2,7 +2,6 @@
 
 import asyncio
 import fcntl
-import gc
 import logging
 import signal
 from collections.abc import AsyncIterator, Iterator
@@ -47,9 +46,6 @@ async def run_worker(config: Config, *, exact: bool) -> None:
             ) from None
         supervisor = Supervisor(context)
         app = _build_app(context, supervisor)
-        # Batches make many short-lived objects and no cycles, so collecting often only costs time.
-        gc.freeze()
-        gc.set_threshold(100_000, 20, 20)
         starting = asyncio.create_task(app.start())
         while not (
             stop.is_set() or supervisor.failure.done() or app.failure or (starting.done() and starting.exception())

@@ -263,3 +263,10 @@ def test_one_rows_date_never_flips_the_others(project):
     assert project.totals("--events", log) == {(14, "news"): 1}
     project.write("log.csv", "\n".join([*rows, "impression,01/13/2026,x,s,news"]))
     assert "input.date_order" in project.replay("--events", log, status=1).err
+
+
+@pytest.mark.parametrize("odd", ["1767344400.5", "2026-01-02T09:00:00Z", "+1767344400", "01767344400"])
+def test_a_column_of_unix_times_may_hold_other_spellings(project, odd):
+    rows = ["user_id,timestamp,advertiser_id", "ann,1767268800,shop", f"bob,{odd},shop", "bob,,shop"]
+    project.write("conversions.csv", "\n".join(rows))
+    assert project.totals("--max-rejected", 1) == {(1, "video"): 1, (2, "news"): 1}

@@ -14,10 +14,10 @@ END = "2026-03-01T00:00:00Z"
 SMALL_STEPS = [
     COMMAND[0],
     "-c",
-    "import sys; from stream_attr.stream import attribution_step as step, history, releaser;"
+    "from stream_attr.stream import attribution_step as step, history, releaser;"
     "step._CONVERSIONS = 150; step._TRIPLES = 200; step._EXPIRED_KEYS = 100;"
     "history._LOADED_BYTES = 9000; releaser._ROWS_PER_TRANSACTION = 300;"
-    "from stream_attr.cli.main import main; main(sys.argv[1:])",
+    "from stream_attr.cli.main import launch; launch()",
 ]
 
 
