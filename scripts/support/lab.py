@@ -89,7 +89,11 @@ class Worker:
             assert self.alive, self.log
             return "/metrics on" in self.log and self.get("/ready")[0] == 200
 
-        wait_for(ready, "the worker to be ready")
+        try:
+            wait_for(ready, "the worker to be ready")
+        except AssertionError as error:
+            error.add_note(f"/ready says: {self.get('/ready')[1]}" if self.alive else "The worker has stopped.")
+            raise
         return self
 
     def stop(self, how: int = signal.SIGTERM) -> int:

@@ -13,8 +13,10 @@ from typing import Any, Protocol
 
 import aiokafka
 import faust
+from aiokafka.client import AIOKafkaClient
+from aiokafka.conn import AIOKafkaConnection, CloseReason
 from aiokafka.consumer.fetcher import PartitionRecords
-from aiokafka.errors import NoOffsetForPartitionError, OffsetOutOfRangeError
+from aiokafka.errors import KafkaConnectionError, NoOffsetForPartitionError, OffsetOutOfRangeError
 from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
 from faust.app import BootStrategy
 from faust.tables import TableManager
@@ -215,10 +217,17 @@ class App(faust.App):
     def failure(self) -> BaseException | None:
         if self.crashed:
             return self._crash_reason or RuntimeError("Faust stopped")
-        # aiokafka parks a refusal from the group's coordinator until someone asks, and Faust never does.
-        consumer: Any = self.consumer
-        coordinator = getattr(consumer._thread._consumer, "_coordinator", None)
-        return getattr(coordinator, "_pending_exception", None)
+        wrapper: Any = self.consumer
+        consumer = wrapper._thread._consumer
+        if self.should_stop or not getattr(consumer, "_coordinator", None):
+            return None
+        # aiokafka keeps a refusal or a dead routine to itself until someone asks, and Faust never does.
+        routines = (consumer._coordinator._coordination_task, consumer._fetcher._fetch_task)
+        for routine in routines:
+            if routine.done():
+                return (None if routine.cancelled() else routine.exception()) or RuntimeError("a routine ended")
+        refusal: BaseException | None = consumer._coordinator._pending_exception
+        return refusal
 
     async def _producer_flush(self, logger: Any) -> None:
         """Tasks have producers of their own."""
@@ -230,6 +239,24 @@ def _is_abort_marker(_: object, batch: Any) -> bool:
     return record is not None and ControlRecord.parse(record.key) == ABORT_MARKER
 
 
+def _send_unless_closed(connection: Any, *request: Any, **options: Any) -> Any:
+    """uvloop raises RuntimeError on a socket that was just reset, which would end one of aiokafka's routines."""
+    if connection._writer is not None and connection._writer.is_closing():
+        connection.close(reason=CloseReason.CONNECTION_BROKEN)
+        raise KafkaConnectionError("The broker closed the connection")
+    return _send(connection, *request, **options)
+
+
+async def _update_metadata_or_not(client: Any, *arguments: Any) -> bool:
+    """One exception would end the client's refreshes for good, and every later call would wait for them."""
+    try:
+        return bool(await _update_metadata(client, *arguments))
+    except Exception:
+        return False
+
+
+_send, _update_metadata = AIOKafkaConnection.send, AIOKafkaClient._metadata_update
+AIOKafkaConnection.send, AIOKafkaClient._metadata_update = _send_unless_closed, _update_metadata_or_not
 PartitionRecords._contains_abort_marker = _is_abort_marker
 
 

@@ -14,8 +14,8 @@ from stream_attr.stream.inbox import Record
 from stream_attr.stream.internals import dismiss
 from stream_attr.stream.topics import Partition
 
-# Longer than the transaction timeout, for which a dead worker can hold a reader back.
-_PATIENCE_SECONDS = 90
+# A dead worker's open transaction can hold a reader back for longer. Its task then reopens, with a new client.
+_PATIENCE_SECONDS = 15
 
 
 @asynccontextmanager

@@ -16,9 +16,9 @@ BY_TYPE = {"click": "7d", "view": "1d"}
 def audit(rule, unit, enforcement="post", lookback="30d", bound=2, **attribution):
     weights = {"first": 0.3, "middle": 0.4, "last": 0.3}
     settings = {"rule": rule, "lookback": lookback, "weights": weights, **attribution}
-    return run_audit(
-        config_of(attribution=settings, privacy={"unit": unit, "enforcement": enforcement, "bound": bound}), 2, 2000
-    )
+    config = config_of(attribution=settings, privacy={"unit": unit, "enforcement": enforcement, "bound": bound})
+    # Noise has no seed. With this many trials the weakest bound on ε is near 0.45, dozens of deviations above 0.
+    return run_audit(config, 2, 30_000)
 
 
 @pytest.mark.parametrize(

@@ -7,13 +7,17 @@ from importlib.metadata import version
 import aiokafka
 import faust
 import pytest
+import uvloop
 from aiokafka.consumer import fetcher, group_coordinator, subscription_state
 from aiokafka.producer.sender import Sender
+from aiokafka.protocol.admin import ApiVersionRequest
 from faust.tables import TableManager
 from faust.transport.drivers import aiokafka as driver
 
 from stream_attr.stream import internals
 from stream_attr.stream.inbox import Inbox, Span
+from stream_attr.stream.logs import end_offset, plain_consumer
+from stream_attr.stream.topics import Partition
 from tests.helpers import config_of
 
 
@@ -88,3 +92,37 @@ def test_the_consumer_never_leaves_its_group_for_want_of_polling(tmp_path):
     assert asyncio.run(poll_limit()) == 2**31 - 1
     assert "fetcher_idle_time" in inspect.getsource(group_coordinator)
     assert "self._pending_exception = " in inspect.getsource(group_coordinator)
+    assert "self._coordination_task = " in inspect.getsource(group_coordinator)
+    assert "self._fetch_task = " in inspect.getsource(fetcher)
+
+
+def with_consumer(lab, scenario):
+    async def run():
+        settings = config_of(kafka={"bootstrap_servers": lab.broker}).kafka
+        async with plain_consumer(settings, committed=False) as consumer:
+            await end_offset(consumer, Partition(lab.impressions, 0))
+            await scenario(consumer._client)
+            return await end_offset(consumer, Partition(lab.impressions, 0))
+
+    lab.send(lab.impressions, [b"one"])
+    return uvloop.run(run())
+
+
+def test_a_socket_that_was_just_reset_gives_an_error_that_is_retried(lab):
+    async def scenario(client):
+        (connection,) = client._conns.values()
+        connection._writer.transport.abort()
+        await asyncio.sleep(0)
+        with pytest.raises(aiokafka.errors.KafkaConnectionError):
+            await connection.send(ApiVersionRequest())
+
+    assert with_consumer(lab, scenario) == 1
+
+
+def test_one_failed_refresh_of_metadata_does_not_end_the_others(lab):
+    async def scenario(client):
+        client._get_conn = None
+        assert await asyncio.wait_for(client.force_metadata_update(), 10) is False
+        del client._get_conn
+
+    assert with_consumer(lab, scenario) == 1
