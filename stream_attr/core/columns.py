@@ -92,9 +92,15 @@ def find_copies(events: pl.DataFrame, kind: Kind, memory: int) -> Mask:
     """Marks each row whose id came before, at most `memory` earlier."""
     copies = np.zeros(events.height, dtype=np.bool_)
     identity = events[["id", *REQUIRED[kind][1:]]]
-    named = np.flatnonzero(events["id"].is_not_null().to_numpy())
     # Hashes only narrow the search; the comparison below is on the text.
-    rows = named[shared_rows(mix_hashes(None, *identity)[named])]
+    hashes = mix_hashes(None, events["id"])
+    if events["id"].has_nulls():
+        named = np.flatnonzero(events["id"].is_not_null().to_numpy())
+        rows = named[shared_rows(hashes[named])]
+    else:
+        rows = shared_rows(hashes)
+    if len(rows):
+        rows = rows[shared_rows(mix_hashes(hashes[rows], *take(identity.drop("id"), rows)))]
     if len(rows):
         rows = rows[events[rows].select(pl.arg_sort_by(*identity.columns, *events.columns)).to_series().to_numpy()]
         same = [pl.col(name) == pl.col(name).shift() for name in identity.columns]

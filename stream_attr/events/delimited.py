@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from stream_attr.core.arrays import Ints
+from stream_attr.events.byte_search import count_sign
 from stream_attr.events.table import MAX_ROW_BYTES, Rejection, Table, bad_encoding, too_large
 
 _MAX_LINES_IN_A_ROW = 1000
@@ -52,19 +53,30 @@ class Layout:
         return Splitter(self.delimiter)
 
     def block_end(self, data: bytes) -> int:
-        """Where a block can end: after a line that is a whole row, since no quoted field may hold one."""
+        """After a line that is a whole row, since no quoted field may hold one, or after a row of several lines."""
         last = end = data.rfind(b"\n")
+        closing = None
         for _ in range(_MAX_LINES_IN_A_ROW):
             # The first line may be the tail of one that began in an earlier chunk.
             if (start := data.rfind(b"\n", 0, max(end, 0))) < 0:
                 break
             if self._stands_alone(data[start + 1 : end].decode(errors="replace")):
                 return end + 1
+            if data.count(b'"', start, end) % 2:
+                if closing and self._is_strict_row(data[start + 1 : closing].decode(errors="replace")):
+                    return closing + 1
+                closing = end
             end = start
         return last + 1
 
     def _stands_alone(self, line: str) -> bool:
         return line.count('"') % 2 == 0 and len(self._splitter.split(line) or ()) == len(self.header)
+
+    def _is_strict_row(self, text: str) -> bool:
+        """With no quote in a bare field, the end of one row and the start of the next cannot pass for a row."""
+        delimiter = re.escape(self.delimiter)
+        field = rf'(?: *+"(?:[^"]++|"")*+" *+|[^"\n{delimiter}]*+)'
+        return bool(re.fullmatch(rf"{field}(?:{delimiter}{field}){{{len(self.header) - 1}}}\r?", text))
 
     def is_filler(self, original: bytes) -> bool:
         """Blank rows, and the header again where files were joined."""
@@ -80,10 +92,11 @@ class Layout:
 
     def _read(self, block: bytes, positions: set[int], quote: str | None, whole: Collection[int] = ()) -> pl.DataFrame:
         names = [str(position) for position in range(len(self.header))]
-        # A header of our own also keeps Polars from taking a row's first bytes for a compression mark.
-        data = self.delimiter.join(names).encode() + b"\n" + block
+        # A header of our own keeps Polars from skipping a row's first bytes, or taking them for a compression mark.
+        headed = not block[:2].isalnum()
+        data = self.delimiter.join(names).encode() + b"\n" + block if headed else block
         schema = {name: pl.Int64 if position in whole else pl.String for position, name in enumerate(names)}
-        scan = pl.scan_csv(data, separator=self.delimiter, quote_char=quote, schema=schema)
+        scan = pl.scan_csv(data, separator=self.delimiter, quote_char=quote, schema=schema, has_header=headed)
         return scan.select(map(str, positions)).collect()
 
     def _parse_regular(self, block: bytes) -> Table | None:
@@ -96,7 +109,7 @@ class Layout:
             frame = self._read(block, {last, *self.positions.values()}, None, whole)
         except pl.exceptions.PolarsError:
             return None
-        delimiters = np.count_nonzero(np.frombuffer(block, np.uint8) == ord(self.delimiter))
+        delimiters = count_sign(block, self.delimiter)
         # No row is short if each has its last field, and then none is long if the count is right.
         if frame[str(last)].has_nulls() or delimiters != frame.height * last or not last:
             return None

@@ -1,4 +1,4 @@
-"""Reads one JSON record. This defines what a record means; json_lines.py only gets there faster."""
+"""Reads one JSON record. This defines what a record means; json_bulk.py only gets there faster."""
 
 import json
 import math
@@ -59,7 +59,7 @@ def read_record(line: int, original: bytes, request: Request) -> list[str | None
             return Rejection(line, "not_finite", f"{excerpt(name)} is NaN or infinite", original)
         if isinstance(value, str) and not value.isascii() and re.search("[\ud800-\udfff]", value):
             return Rejection(line, "bad_encoding", f"{excerpt(name)} has half of a surrogate pair", original)
-        values.append(_text(value, name in request.comma_decimals))
+        values.append(spell(value, name in request.comma_decimals))
     return values
 
 
@@ -96,7 +96,7 @@ def _follow_list(items: list[Any], path: str) -> Any:
     return follow(value, rest) if rest else value
 
 
-def _text(value: str | float | bool | None, comma_decimal: bool) -> str | None:
+def spell(value: str | float | bool | None, comma_decimal: bool) -> str | None:
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, float):

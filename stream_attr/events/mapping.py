@@ -203,9 +203,13 @@ def _text(column: pl.Series, plain: bool) -> pl.Series:
 
 
 def _needs_cleaning(text: pl.Series) -> bool:
-    """Looking is several times cheaper than cleaning. Padding and the empty string sort before all that is visible."""
-    first, last = pl.first(), pl.first().cast(pl.Binary).bin.get(-1, null_on_oob=True)
-    signs = (
-        (first.min() < "!") | (last.min() <= ord(" ")) | (first.str.len_bytes().sum() != first.str.len_chars().sum())
-    )
-    return bool(text.to_frame().select(signs).item())
+    """Looking is several times cheaper than cleaning."""
+    lengths = text.str.len_bytes().drop_nulls().to_numpy()
+    if not len(lengths) or not lengths.min():
+        return bool(len(lengths))
+    # As signed bytes, all that is not ASCII lies below zero.
+    data = np.frombuffer(text.str.join("").cast(pl.Binary).item(), np.int8)
+    if (lowest := data.min()) > ord(" ") or lowest < 0:
+        return bool(lowest < 0)
+    ends = np.cumsum(lengths, dtype=np.int64)
+    return bool(min(data[ends - 1].min(), data[ends - lengths].min()) <= ord(" "))

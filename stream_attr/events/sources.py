@@ -8,6 +8,7 @@ import shutil
 import sys
 import zlib
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import BinaryIO
@@ -87,11 +88,17 @@ def _decompressed(file: BinaryIO) -> Iterator[bytes]:
     try:
         if magic == _ZSTD or magic[1:] == b"\x2a\x4d\x18":
             yield from _rejoined(_zstd_pieces(file))
+        elif magic.startswith(_GZIP):
+            yield from iter(partial(gzip.GzipFile(fileobj=file).read, BLOCK_BYTES), b"")
         else:
-            reader = gzip.GzipFile(fileobj=file) if magic.startswith(_GZIP) else file
-            yield from iter(lambda: reader.read(BLOCK_BYTES), b"")
+            yield from iter(partial(_read_to_line_end, file), b"")
     except (EOFError, zlib.error, gzip.BadGzipFile, zstandard.ZstdError) as error:
         raise InputError(f"The compressed data is damaged or cut short ({error}). Copy or export it again.") from None
+
+
+def _read_to_line_end(file: BinaryIO) -> bytes:
+    """A chunk that ends with a line is a block as it stands, which spares a copy."""
+    return file.read(BLOCK_BYTES + os.pread(file.fileno(), 4096, file.tell() + BLOCK_BYTES).find(b"\n") + 1)
 
 
 def _zstd_pieces(file: BinaryIO) -> Iterator[bytes]:
@@ -124,7 +131,7 @@ def line_blocks(chunks: Iterator[bytes], block_end: Callable[[bytes], int]) -> I
     rest = b""
     for chunk in chunks:
         if end := block_end(chunk):
-            yield b"".join([rest, memoryview(chunk)[:end]])
+            yield b"".join([rest, memoryview(chunk)[:end]]) if rest else chunk[:end]
             rest = b""
         rest += chunk[end:]
         if len(rest) > MAX_LINE_BYTES:

@@ -53,6 +53,10 @@ def read_times(column: pl.Series, dialect: Dialect, period_start: int) -> Readin
 
 def _read_any(column: pl.Series, dialect: Dialect, modern: bool, evidence: set[tuple[str, str]]) -> Ints:
     column = column if column.dtype.is_integer() else as_text(column)
+    if column.dtype == pl.String and len(column) and ":" in (column[0] or ""):
+        instants = read_fixed_iso(column, dialect)
+        if (instants != UNREADABLE).all():
+            return instants
     whole = column.cast(pl.Int64, strict=False)
     if not whole.has_nulls():
         return _read_integers(whole.to_numpy(), dialect, modern)

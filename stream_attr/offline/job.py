@@ -1,5 +1,6 @@
 """Replay: read, attribute, add up, release."""
 
+import io
 import os
 import threading
 from collections import Counter
@@ -25,7 +26,7 @@ from stream_attr.offline.raw_files import open_private
 from stream_attr.offline.rejected import DEFAULT_LIMIT, RejectedRows
 from stream_attr.offline.summary import Summary, advice, summarize
 from stream_attr.release.rows import MAX_CELLS, exact_rows, private_rows
-from stream_attr.release.totals import CELL, Aggregator, merge
+from stream_attr.release.totals import Aggregator, merge
 from stream_attr.reports.folder import write_reports
 from stream_attr.reports.guarantee import state_guarantee
 from stream_attr.reports.text import inert, iso_text
@@ -139,8 +140,8 @@ def _measure(
         ):
             tally.update(counts)
             undeclared.update(left_out)
-            parts.append(totals)
-            if sum(part.height for part in parts[1:]) > max(_TOTALS_BETWEEN_MERGES, parts[0].height):
+            parts += totals
+            if parts and sum(part.height for part in parts[1:]) > max(_TOTALS_BETWEEN_MERGES, parts[0].height):
                 parts = [merge(parts)]
             done += size
             options.progress("Attributing", done / max(buckets.size, 1), tally["read"])
@@ -150,7 +151,7 @@ def _measure(
 
 def _attribute(
     config: Config, batch: Batch, write_triples: Callable[[pl.DataFrame], None] | None
-) -> tuple[int, pl.DataFrame, Counter[str], Counter[str]]:
+) -> tuple[int, list[pl.DataFrame], Counter[str], Counter[str]]:
     attribution = attribute(config.policy, config.period, batch.load("impression"), batch.load("conversion"))
     attribution.tally["duplicate_impressions"] += count_idle_copies(batch.load(IDLE), config.policy.id_memory)
     aggregator = Aggregator(config.queries, config.period, attribution)
@@ -181,7 +182,10 @@ def _triples_file(path: Path) -> Iterator[Callable[[pl.DataFrame], None]]:
 
 
 def _fingerprint(config: Config, intake: Intake, totals: pl.DataFrame) -> str:
-    cells = sha256(totals.sort(CELL).write_csv(include_header=False, quote_style="never").encode()).hexdigest()
+    text = io.BytesIO()
+    rank = pl.col("key").cast(pl.Enum(totals["key"].unique().sort())).to_physical()
+    totals.sort("query", "window", rank).write_csv(text, include_header=False, quote_style="never")
+    cells = sha256(text.getbuffer()).hexdigest()
     return digest(
         [release_settings(config), intake.tally["impressions"], intake.tally["conversions"], intake.checksum, cells]
     )

@@ -12,6 +12,7 @@ from stream_attr.core.calendar import Period
 from stream_attr.core.columns import json_object, json_string
 from stream_attr.core.credit import Triples
 from stream_attr.core.engine import Attribution
+from stream_attr.core.numbering import number_rows
 from stream_attr.core.policy import ONE
 from stream_attr.errors import InputError
 from stream_attr.release.query import ANY_VALUE, Query, locate
@@ -25,10 +26,22 @@ TOTALS = pl.Schema(
 CreditLookup = Callable[[pl.DataFrame], Ints]
 _MAX_TOTAL = 1e38
 _MAX_PARTS = 16
+_FEWEST_TO_NUMBER = 10_000
 
 
 def key_text(by: Sequence[str], values: Sequence[pl.Expr]) -> pl.Expr:
     return json_object([(reference, json_string(value)) for reference, value in zip(by, values, strict=True)])
+
+
+def _key_texts(by: Sequence[str], values: pl.DataFrame) -> pl.Expr:
+    """Spells each distinct key once."""
+    if not by:
+        return key_text(by, [])
+    numbers, _ = number_rows(values)
+    sample = np.empty(numbers.max(initial=-1) + 1, dtype=np.int64)
+    sample[numbers] = np.arange(len(numbers))
+    spelled = values[sample].select(key_text(by, [pl.col(name) for name in values.columns]))
+    return pl.lit(spelled.to_series().gather(numbers))
 
 
 def field_text(column: pl.Series) -> pl.Series:
@@ -46,10 +59,15 @@ def matches(text: pl.Series, allowed: Sequence[str]) -> pl.Series:
 
 
 def merge(parts: Iterable[pl.DataFrame]) -> pl.DataFrame:
-    totals = pl.concat([TOTALS.to_frame(), *parts])
+    totals = pl.concat([TOTALS.to_frame(), *parts], rechunk=True)
     if totals["total"].cast(pl.Float64).abs().sum() > _MAX_TOTAL:
         raise InputError("The totals are too large to add up exactly. Lower value_cap, or use a larger currency unit.")
-    return totals.group_by(CELL).sum()
+    if totals.height < _FEWEST_TO_NUMBER:
+        return totals.group_by(CELL).sum()
+    # Grouping by numbers is several times faster than by long text.
+    numbered = totals.with_columns(number=pl.Series(number_rows(totals.select("key"))[0]))
+    sums = numbered.group_by("query", "window", "number").agg(pl.col("key").first(), pl.col("total", "credit").sum())
+    return sums.select(TOTALS.names())
 
 
 class Selected(NamedTuple):
@@ -113,7 +131,7 @@ class Aggregator:
             sums = pl.DataFrame([*groups, *amounts]).group_by(group.name for group in groups).sum()
             sums = sums.with_columns(
                 query=pl.lit(position, pl.Int64),
-                key=key_text(query.by, [pl.col(key.name) for key in keys]),
+                key=_key_texts(query.by, sums[[key.name for key in keys]]),
                 total=pl.col(amounts[-1].name).cast(pl.Int128),
                 credit=pl.col("credit").cast(pl.Int128),
             )
@@ -129,7 +147,8 @@ class Aggregator:
     def _by_user(self) -> pl.DataFrame:
         return pl.concat(self._user_parts).group_by(*CELL, "user_id").sum()
 
-    def finish(self, earlier: CreditLookup | None = None) -> pl.DataFrame:
+    def finish(self, earlier: CreditLookup | None = None) -> list[pl.DataFrame]:
+        """Parts to `merge`."""
         if self._user_parts:
             users = self._by_user()
             cells = users.drop("credit")
@@ -139,7 +158,7 @@ class Aggregator:
             if earlier:
                 self.user_credit.append((cells.filter(added > 0), added[added > 0]))
             self._parts.append(users.with_columns(total=pl.Series(added).cast(pl.Int128)).select(TOTALS.names()))
-        return merge(self._parts)
+        return self._parts
 
 
 def _clipped(query: Query, values: pl.Series) -> pl.Series:
@@ -156,4 +175,4 @@ def add_up(queries: Sequence[Query], period: Period, attribution: Attribution) -
     aggregator = Aggregator(queries, period, attribution)
     for triples in attribution.triples:
         aggregator.add(triples)
-    return aggregator.finish()
+    return merge(aggregator.finish())

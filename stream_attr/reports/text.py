@@ -32,7 +32,7 @@ def json_lines(frame: pl.DataFrame, times: Sequence[str] = _TIMES) -> pl.Series:
 
 
 def as_jsonl(rows: pl.DataFrame) -> str:
-    return str((json_lines(rows) + "\n").str.join("").item()) if rows.height else ""
+    return json_lines(rows).to_frame().write_csv(include_header=False, quote_style="never")
 
 
 def inert(text: pl.Expr) -> pl.Expr:

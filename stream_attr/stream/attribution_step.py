@@ -68,7 +68,7 @@ class Stepper:
             )
             for scopes, credit in attribution.charges:
                 counters.add(BUDGET, scopes, budget_expiry(config, scopes), credit)
-            totals.append(self._add_up(attribution, counters, triples))
+            totals += self._add_up(attribution, counters, triples)
         sweep = counters.sweep(swept, _EXPIRED_KEYS)
         closed = sweep.totals
         if totals:
@@ -76,7 +76,7 @@ class Stepper:
             closed = pl.concat([closed, counters.add_sums(summed, self._window_ends(summed))])
         return Step(following, triples, counters.changes, closed, sweep)
 
-    def _add_up(self, attribution: Attribution, counters: Counters, encoded: list[bytes]) -> pl.DataFrame:
+    def _add_up(self, attribution: Attribution, counters: Counters, encoded: list[bytes]) -> list[pl.DataFrame]:
         aggregator = Aggregator(self.config.queries, self.config.period, attribution)
         for triples in attribution.triples:
             if len(encoded) + len(triples.credit) > _TRIPLES and self.limit > 1:

@@ -10,6 +10,7 @@ Users and advertisers are hashes. A collision loads some rows too many, which th
 import struct
 from collections import deque
 from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from itertools import repeat
 from typing import Any, NamedTuple
 
@@ -131,28 +132,38 @@ class History:
         opens = opens_run(user[order], advertiser[order])
         rows, newest = order[opens], times[order[np.append(opens[1:], True)]]
         oldest = max(oldest_needed(self._config, int(times[0])), NEVER)
-        lowest = int(self._slices(np.array([oldest]))[0])
+        lowest, highest = self._slices(np.array([oldest, newest.max()])).tolist()
         packed: tuple[list[bytes], list[bytes]] = ([], [])
         size, previous = 0, -1
-        with self._store.cursor() as cursor:
-            seek, valid, key_of, value_of, advance = cursor.seek, cursor.valid, cursor.key, cursor.value, cursor.next
-            for owner, other, highest in zip(
+        with ExitStack() as stack:
+            # Each slice has its own cursor, which then only moves forward, mostly within blocks that it holds.
+            cursors = [(each, stack.enter_context(self._store.cursor())) for each in self._filled(lowest, highest)]
+            for owner, other, last in zip(
                 user[rows].tolist(), advertiser[rows].tolist(), self._slices(newest).tolist(), strict=True
             ):
                 if size > _LOADED_BYTES and owner != previous:
                     yield self._frames(packed)
                     packed, size = ([], []), 0
                 previous = owner
-                for number in range(lowest, highest + 1):
+                for number, cursor in cursors:
+                    if number > last:
+                        break
                     prefix = struct.pack(">cQII", b"h", number, owner, other)[: _KIND_AT - 4 * whole_user]
-                    seek(prefix)
-                    while valid() and (key := key_of()).startswith(prefix):
-                        value = value_of()
+                    cursor.seek(prefix)
+                    while cursor.valid() and (key := cursor.key()).startswith(prefix):
+                        value = cursor.value()
                         packed[key[_KIND_AT]].append(value)
                         size += len(value)
-                        advance()
+                        cursor.next()
                     cursor.status()
         yield self._frames(packed)
+
+    def _filled(self, lowest: int, highest: int) -> Iterator[int]:
+        """The slices in this range that hold anything."""
+        while found := self._store.scan(struct.pack(">cQ", b"h", lowest), struct.pack(">cQ", b"h", highest + 1), 1):
+            (number,) = struct.unpack_from(">Q", found[0][0], 1)
+            yield number
+            lowest = number + 1
 
     def _frames(self, packed: tuple[list[bytes], list[bytes]]) -> tuple[pl.DataFrame, pl.DataFrame]:
         impressions, conversions = (unpack_rows(packed[n], self._schemas[kind]) for n, kind in enumerate(KINDS))

@@ -8,7 +8,16 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from rocksdict import BlockBasedOptions, Cache, DBCompressionType, Options, Rdict, ReadOptions, WriteBatch
+from rocksdict import (
+    BlockBasedIndexType,
+    BlockBasedOptions,
+    Cache,
+    DBCompressionType,
+    Options,
+    Rdict,
+    ReadOptions,
+    WriteBatch,
+)
 
 STORE_FORMAT = 1
 _IDENTITY, _LINK, _AFTER_LINKS = b"!identity", b"!link", b"!linl"
@@ -35,6 +44,9 @@ def _options() -> Options:
     options, blocks = Options(raw_mode=True), BlockBasedOptions()
     blocks.set_block_cache(_CACHE)
     blocks.set_cache_index_and_filter_blocks(True)
+    # A large file's whole index would not stay in the cache, and each seek would read it again.
+    blocks.set_index_type(BlockBasedIndexType.two_level_index_search())
+    blocks.set_pin_top_level_index_and_filter(True)
     options.set_block_based_table_factory(blocks)
     options.set_write_buffer_size(16 << 20)
     options.set_compression_type(DBCompressionType.lz4())

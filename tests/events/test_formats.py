@@ -11,7 +11,10 @@ import pytest
 import zstandard
 
 from scripts.support.lab import COMMAND
+from stream_attr.config.model import InputSettings
 from stream_attr.events import sources
+from stream_attr.events.formats import Source, read_pieces
+from stream_attr.events.table import Request
 from tests.helpers import CONVERSIONS, IMPRESSIONS, SETTINGS
 
 VALUE = SETTINGS["query"][0] | {"metric": "value", "value_cap": 5000}
@@ -208,3 +211,13 @@ def test_a_file_that_cannot_be_read_stops_the_run_and_says_why(project, name, co
 def test_a_wide_quoted_file(project):
     project.write("conversions.csv", quoted(CONVERSIONS.replace("\n", ",x" * 1990 + "\n")))
     assert project.totals() == EXPECTED
+
+
+@pytest.mark.parametrize("row", ['c{},"one\ntwo"', '"one\n\ntwo",c{}', '"c{}\n","one\r\ntwo"'])
+@pytest.mark.parametrize("block_bytes", range(300, 325, 3))
+def test_a_file_in_which_every_row_spans_lines_is_cut_between_rows(monkeypatch, tmp_path, row, block_bytes):
+    monkeypatch.setattr(sources, "BLOCK_BYTES", block_bytes)
+    (tmp_path / "log.csv").write_bytes(("x,y\n" + "".join(row.format(n) + "\n" for n in range(100))).encode())
+    pieces = read_pieces(Source("log", tmp_path / "log.csv"), Request(("x", "y"), ("x", "y")), InputSettings())
+    tables = [piece.parse() for piece in pieces]
+    assert len(tables) > 3 and sum(table.height for table in tables) == 100

@@ -4,6 +4,7 @@ import contextlib
 import json
 import random
 
+import numpy as np
 import polars as pl
 import pytest
 import tomlkit
@@ -13,7 +14,9 @@ from hypothesis import strategies as st
 from stream_attr import StreamAttrError, load_config
 from stream_attr.config import inputs, measurement, queries, services
 from stream_attr.config.model import Dialect
+from stream_attr.events import json_lines
 from stream_attr.events.delimited import Layout, Splitter
+from stream_attr.events.json_bulk import read_bulk
 from stream_attr.events.json_lines import parse_records
 from stream_attr.events.json_record import read_record
 from stream_attr.events.reader import open_logs, read_log
@@ -65,20 +68,61 @@ VALUES = st.recursive(
     max_leaves=3,
 )
 RECORDS = st.dictionaries(
-    st.sampled_from(["id", "ID", "a", "A", "a.b", "user_id", "userId", "other"]), VALUES, max_size=4
+    st.sampled_from(["id", "ID", "a", "A", "a.b", "user_id", "userId", "other", "größe", "GRÖSSE", "\uff49d"]),
+    VALUES,
+    max_size=4,
 )
 
 
-@settings(max_examples=400)
+REQUEST = Request(("id", "user_id", "a.b", "größe"), never_boolean=frozenset(["id"]), comma_decimals=frozenset(["a.b"]))
+
+
+def count_read_in_bulk(records, request=REQUEST):
+    """Holds each record that the compiled code accepts against json_record.py."""
+    block = b"\n".join([*records, b" " * 40])
+    bulk = read_bulk(block, np.cumsum([0, *(len(record) + 1 for record in records)]), request)
+    rows = list(zip(*(column.to_list() for column in bulk.columns), strict=True))
+    for row in np.flatnonzero(~bulk.doubtful).tolist():
+        assert list(rows[row]) == read_record(row, records[row], request), records[row]
+        assert not bulk.plain or all(value is None or value.strip() == value != "" for value in rows[row])
+    return int((~bulk.doubtful).sum())
+
+
+@settings(max_examples=600)
 @given(RECORDS, st.booleans(), st.sampled_from([(",", ":"), (", ", ": ")]))
 def test_a_json_record_means_the_same_alone_and_in_bulk(record, escaped, separators):
-    request = Request(("id", "user_id", "a.b"), never_boolean=frozenset(["id"]))
     line = json.dumps(record, ensure_ascii=escaped, separators=separators).encode()
-    alone, bulk = read_record(0, line, request), parse_records([line] * 50, request)
-    if isinstance(alone, Rejection):
-        assert (bulk.height, bulk.broken[0]) == (0, alone)
-    else:
-        assert [column[0] for column in bulk.columns.values()] == alone
+    assert count_read_in_bulk([line, b"{}"]) >= 1
+
+
+USUAL_RECORDS = [
+    b'{"id":"c1","user_id":"ann","a":{"b":12.50,"c":[1,{"b":2},[],{}]},"z":null}',
+    b'{ "ID" : 170 , "User Id" : " b\\u00e9\\n\\"\\u20ac\\/" , "a.b" : true , "x" : -1.5e+3 }\r',
+    '{"id":"1","user_id":"é€😀","a.b":0.30000000000000004,"größe":-0.0,"名":false}'.encode(),
+    b'{"other":"' + b"long " * 20 + b'\\ud83d","id":null,"user-id":"","A":{"B":"' + b"x" * 70 + b'"}}',
+    b'{"z":' + b"[" * 63 + b"]" * 63 + b',"a":3}',
+    b"{}",
+]
+
+
+def test_usual_json_records_are_read_in_bulk():
+    assert count_read_in_bulk(USUAL_RECORDS) == len(USUAL_RECORDS)
+
+
+@pytest.mark.parametrize("request_", [REQUEST, Request(("a", "a.b", "A.c.0", "user_id", "userId", "-", "a."))])
+def test_damaged_json_records_mean_the_same_alone_and_in_bulk(request_):
+    pick = random.Random(0)
+    assert count_read_in_bulk([mutated(pick.choice(USUAL_RECORDS), pick) for _ in range(60_000)], request_) > 500
+
+
+def test_records_in_doubt_take_their_place_among_the_others(monkeypatch):
+    records = [*USUAL_RECORDS, b"[", b'{"id":1e2,"id":"again"}', b'{"id":true}', b'{"id":"\xff"}'] * 5
+    monkeypatch.setattr(json_lines, "_RECORDS_BEFORE_COMPILED", 0)
+    table, alone = parse_records(records, REQUEST), [read_record(*each, REQUEST) for each in enumerate(records)]
+    assert table.broken == [each for each in alone if isinstance(each, Rejection)] != []
+    assert [list(row) for row in zip(*table.columns.values(), strict=True)] == [
+        each for each in alone if not isinstance(each, Rejection)
+    ]
 
 
 @settings(max_examples=400)
