@@ -14,7 +14,7 @@ import numpy as np
 
 from scripts.benchmark import logs, topics
 from scripts.benchmark.measure import SETTINGS, show, so_far
-from scripts.support.lab import Lab, iso, merged
+from scripts.support.lab import Lab, Worker, iso, merged
 from scripts.support.servers import Kafka, Redis
 from stream_attr.stream.topics import Partition
 
@@ -22,7 +22,8 @@ _LATENESS_SECONDS = 2
 _BEAT_SECONDS = 0.1
 _STAND_IN = 10**13 - 1
 _LATENCY_SECONDS = 30
-_WINDOW_SECONDS = 15
+_LEAD_SECONDS = 20
+_WINDOW_SECONDS = 40
 _STEADY_MINUTES = 7
 
 
@@ -91,23 +92,30 @@ def latency(kafka: Kafka, redis: Redis, scratch: Path, rate: float) -> None:
         show(f"latency at {achieved:,.0f} events/s", so_far(worker.process.pid, started), remark)
 
 
-async def _release_time(lab: Lab, due: float, cells: int) -> float:
-    async with aclosing(topics.committed(lab.broker, f"{lab.name}.reports", 1)) as fetches:
-        async for now, records in fetches:
+async def _release_time(worker: Worker, due: float) -> float:
+    """A release counts once its last row is committed. Reading the rows now would slow the reader of triples."""
+    while not await asyncio.to_thread(worker.metric, "stream_attr_releases_total"):
+        await asyncio.sleep(0.25)
+    return time.time() - due
+
+
+async def _count_rows(lab: Lab, cells: int) -> None:
+    async with asyncio.timeout(120), aclosing(topics.committed(lab.broker, f"{lab.name}.reports", 1)) as fetches:
+        async for _, records in fetches:
             if (cells := cells - len(records)) <= 0:
-                return now - due
-    raise AssertionError
+                return
 
 
 def release(kafka: Kafka, redis: Redis, scratch: Path) -> None:
     keys = {"advertiser_id": [f"adv{n}" for n in range(1000)], "publisher_id": [f"pub{n}" for n in range(1000)]}
-    start = int(time.time())
+    # The first window ends soon after the traffic starts, and the second only after the time allowed for a release.
+    start = int(time.time()) - _WINDOW_SECONDS + _LEAD_SECONDS
     period = {"start": iso(start), "window": f"{_WINDOW_SECONDS}s"}
     changes = {"release": period, "query": [SETTINGS["query"][0] | {"keys": keys}]}
 
     async def both() -> tuple[float, tuple[np.ndarray, float]]:
         due = start + _WINDOW_SECONDS + _LATENESS_SECONDS
-        return await asyncio.gather(_release_time(lab, due, 1_000_000), _delays(lab, 5000, _WINDOW_SECONDS + 10))
+        return await asyncio.gather(_release_time(worker, due), _delays(lab, 5000, _LEAD_SECONDS + 15))
 
     with _lab(kafka, redis, scratch, changes) as lab:
         worker, started = lab.start().wait_ready(), time.monotonic()
@@ -115,7 +123,9 @@ def release(kafka: Kafka, redis: Redis, scratch: Path) -> None:
         remark = (
             f"stored and published {seconds:.1f} s after it was due; slowest triple allowance + {delays.max():.2f} s"
         )
-        show("a release of a million cells", so_far(worker.process.pid, started), remark)
+        cost = so_far(worker.process.pid, started)
+        asyncio.run(_count_rows(lab, 1_000_000))
+        show("a release of a million cells", cost, remark)
 
 
 def steady_state(kafka: Kafka, redis: Redis, scratch: Path) -> None:

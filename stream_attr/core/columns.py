@@ -24,6 +24,8 @@ REQUIRED: dict[Kind, tuple[str, ...]] = {
 NUMBER_FIELD: dict[Kind, str] = {"impression": "priority", "conversion": "value"}
 
 _JSON_ESCAPES = {'"': '\\"', "\\": "\\\\", **{chr(code): f"\\u{code:04x}" for code in range(32)}}
+_UNESCAPED, _ESCAPED = (pl.lit(pl.Series([list(side)])).first() for side in (_JSON_ESCAPES, _JSON_ESCAPES.values()))
+_FEWEST_BY_COLUMN = 20_000
 
 
 def event_schema(kind: Kind, fields: Iterable[str] = ()) -> pl.Schema:
@@ -38,14 +40,16 @@ def integers(column: pl.Series) -> Ints:
 
 
 def take(frame: pl.DataFrame, rows: Ints) -> pl.DataFrame:
-    """Like `frame[rows]`, but on the calling thread and with one conversion of the index, which is much faster."""
+    """Like `frame[rows]`. Many rows are gathered much faster on the calling thread, with one index for all columns."""
+    if len(rows) < _FEWEST_BY_COLUMN:
+        return frame[rows]
     index = pl.Series(rows.astype(np.uint32))
     return pl.DataFrame([column.rechunk().gather(index) for column in frame])
 
 
 def json_string(text: pl.Expr) -> pl.Expr:
     """Spelled out here because stored keys must not change with a library's choice of escapes."""
-    return pl.concat_str(pl.lit('"'), text.str.replace_many(_JSON_ESCAPES), pl.lit('"'))
+    return pl.concat_str(pl.lit('"'), text.str.replace_many(_UNESCAPED, _ESCAPED), pl.lit('"'))
 
 
 def json_object(members: Sequence[tuple[str, pl.Expr]]) -> pl.Expr:

@@ -22,7 +22,7 @@ from stream_attr.core.columns import PAIR, Kind, event_order, find_copies, take,
 from stream_attr.core.credit import Triples, give_credit
 from stream_attr.core.numbering import number_rows
 from stream_attr.core.paths import Reaches, find_reaches
-from stream_attr.core.policy import ONE, Policy
+from stream_attr.core.policy import ONE, SCOPE_FIELDS, Policy
 
 TRIPLE_FIELDS = (
     "impression_id",
@@ -92,6 +92,15 @@ def attribute(
     tally["attributed"] = credited
     tally["dropped_by_bound"] = int(has_path.sum()) - credited
     return Attribution(impressions, ordered.frame, triples, budgets.charges, tally)
+
+
+def out_of_budget(policy: Policy, period: Period, conversions: pl.DataFrame, spent: SpentLookup) -> Mask:
+    """Marks conversions that get no credit and cost nothing, whatever their paths. They need no history."""
+    if policy.unit not in ("user", "user_advertiser") or conversions.is_empty():
+        return np.zeros(conversions.height, dtype=np.bool_)
+    epoch = pl.Series("epoch", period.epoch_numbers(conversions["timestamp"].to_numpy()))
+    scopes = conversions.select(SCOPE_FIELDS[policy.unit]).with_columns(epoch)
+    return Budgets(policy.bound, spent).remaining(lambda: scopes, scopes.height) < ONE
 
 
 def _bounded_credit(

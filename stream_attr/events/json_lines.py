@@ -13,6 +13,7 @@ from stream_attr.events.table import Rejection, Request, Table
 # Reading this many records one by one takes about as long as loading the compiled code.
 _RECORDS_BEFORE_COMPILED = 30_000
 _FEWEST_FOR_COMPILED = 24
+_ROOM_TO_READ_AHEAD = b" " * 64
 _records_seen = 0
 
 
@@ -25,7 +26,14 @@ def parse_lines(block: bytes, request: Request) -> Table:
 
 def parse_records(records: Sequence[bytes], request: Request) -> Table:
     sizes = np.fromiter(map(len, records), np.int64, len(records)) + 1
-    return _parse(b"\n".join([*records, b""]), np.concatenate(([0], np.cumsum(sizes))), request)
+    return _parse(b"\n".join([*records, _ROOM_TO_READ_AHEAD]), np.concatenate(([0], np.cumsum(sizes))), request)
+
+
+def load_compiled_code() -> None:
+    """For a process that will run long, and would rather not pause for it later."""
+    global _records_seen
+    _records_seen += _RECORDS_BEFORE_COMPILED
+    parse_records([b"{}"] * _FEWEST_FOR_COMPILED, Request(("id",)))
 
 
 def _worth_compiled_code(count: int) -> bool:

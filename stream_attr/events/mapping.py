@@ -136,6 +136,8 @@ class _KindMapper:
 
         def reject(reason: str, where: Mask, name: str, column: pl.Series | None = None) -> None:
             found = np.flatnonzero(where & usable)
+            if not len(found):
+                return
             usable[found] = False
             if column is None:
                 details = [f"{excerpt(', '.join(self.sources.get(name, (name,))))} is missing or empty"] * len(found)

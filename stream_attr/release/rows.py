@@ -56,7 +56,8 @@ def exact_rows(queries: Sequence[Query], period: Period, windows: range, totals:
 
 
 def _wide(column: pl.Series) -> Wide:
-    return np.array(column.to_list(), dtype=object)
+    narrow = column.cast(pl.Int64, strict=False)
+    return np.array(column.to_list(), dtype=object) if narrow.has_nulls() else narrow.to_numpy().astype(object)
 
 
 def _cells(query: Query, position: int, windows: range, totals: pl.DataFrame) -> pl.DataFrame:

@@ -7,7 +7,7 @@ import polars as pl
 
 from stream_attr.config.model import Config
 from stream_attr.core.arrays import Ints, Mask
-from stream_attr.core.engine import Attribution, attribute
+from stream_attr.core.engine import Attribution, attribute, out_of_budget
 from stream_attr.release.totals import Aggregator, merge
 from stream_attr.reports.text import json_lines
 from stream_attr.stream import wire
@@ -57,6 +57,12 @@ class Stepper:
         counters = Counters(self.store, following.time)
         triples: list[bytes] = []
         totals = []
+
+        def spent(scopes: pl.DataFrame) -> Ints:
+            return counters.read(BUDGET, scopes, budget_expiry(config, scopes))
+
+        # The most active users have the longest histories, and are the first to spend their bound.
+        pending = pending.filter(~out_of_budget(config.policy, config.period, pending, spent))
         for impressions, conversions in self.history.load(pending):
             attribution = attribute(
                 config.policy,
@@ -64,7 +70,7 @@ class Stepper:
                 impressions.drop(wire.ROUTE),
                 conversions.drop(wire.ROUTE),
                 due=_from(conversions, first) & ~_from(conversions, following),
-                spent=lambda scopes: counters.read(BUDGET, scopes, budget_expiry(config, scopes)),
+                spent=spent,
             )
             for scopes, credit in attribution.charges:
                 counters.add(BUDGET, scopes, budget_expiry(config, scopes), credit)

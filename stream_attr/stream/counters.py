@@ -40,6 +40,8 @@ def _edge_after(instant: int) -> bytes:
 
 
 def _keys(table: bytes, names: pl.DataFrame, expiry: Ints) -> list[bytes]:
+    if names.is_empty():
+        return []
     parts = [json_string(pl.col(name).cast(pl.String)) for name in names.columns]
     spelled = names.select(pl.concat_str(parts).cast(pl.Binary)).to_series().to_list()
     return [
@@ -55,10 +57,13 @@ class Counters:
         self._store = store
         # What expires by then is of no use to any later step, and is not stored.
         self._done = done
+        self._stored: dict[bytes, bytes | None] = {}
         self.changes: dict[bytes, bytes | None] = {}
 
     def _values(self, keys: list[bytes]) -> list[bytes | None]:
-        return [self.changes.get(key, stored) for key, stored in zip(keys, self._store.get(keys), strict=True)]
+        unread = sorted(set(keys).difference(self._stored))
+        self._stored.update(zip(unread, self._store.get(unread), strict=True))
+        return [self.changes.get(key, self._stored[key]) for key in keys]
 
     def read(self, table: bytes, names: pl.DataFrame, expiry: Ints) -> Ints:
         values = self._values(_keys(table, names, expiry))

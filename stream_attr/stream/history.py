@@ -1,7 +1,7 @@
 """A shard's events on disk, filed so that those of one user and advertiser are a single seek away.
 
     h  slice, user, advertiser, kind, offset  →  packed rows
-    p  time, user, advertiser                 →  (a conversion waits here for the watermark)
+    p  time, user, advertiser, offset         →  the packed ids of conversions that wait for the watermark
     t  offset in the history topic            →  the newest time in that record
 
 Users and advertisers are hashes. A collision loads some rows too many, which the core then tells apart.
@@ -11,7 +11,6 @@ import struct
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +20,7 @@ from rocksdict import WriteBatch
 from stream_attr.config.model import Config
 from stream_attr.core.arrays import Ints, opens_run
 from stream_attr.core.calendar import FOREVER, NEVER
-from stream_attr.core.columns import KINDS, Kind, event_schema, take
+from stream_attr.core.columns import KINDS, Kind, event_schema, integers, take
 from stream_attr.stream import wire
 from stream_attr.stream.expiry import oldest_needed, slice_length
 from stream_attr.stream.packed_rows import pack_rows, unpack_rows
@@ -32,7 +31,8 @@ _BIAS = 2**62
 _ROWS_KEY = np.dtype(
     [("table", "S1"), ("slice", ">u8"), ("user", ">u4"), ("advertiser", ">u4"), ("kind", "u1"), ("offset", ">u8")]
 )
-_PENDING_KEY = np.dtype([("table", "S1"), ("time", ">u8"), ("user", ">u4"), ("advertiser", ">u4")])
+_PENDING_KEY = np.dtype([("table", "S1"), ("time", ">u8"), ("user", ">u4"), ("advertiser", ">u4"), ("offset", ">u8")])
+_PENDING = pl.Schema({"timestamp": pl.Int64, "user_id": pl.String, "advertiser_id": pl.String, wire.ROUTE: pl.UInt32})
 _KIND_AT = 17
 _LOADED_BYTES = 12 << 20
 
@@ -104,30 +104,32 @@ class History:
         )
         deque(map(batch.put, keys, pack_rows(take(events, order), first)), 0)
         if kind == "conversion":
-            rows = np.flatnonzero(times >= self._config.period.start)
-            keys = _keys(
-                _PENDING_KEY, table=b"p", time=times[rows] + _BIAS, user=user[rows], advertiser=advertiser[rows]
-            )
-            deque(map(batch.put, sorted(keys), repeat(b"")), 0)
+            order = np.lexsort((advertiser, user, times))
+            order = order[times[order] >= self._config.period.start]
+            first = np.flatnonzero(opens_run(times[order], user[order], advertiser[order]))
+            rows = order[first]
+            owners = {"user": user[rows], "advertiser": advertiser[rows], "offset": offset}
+            keys = _keys(_PENDING_KEY, table=b"p", time=times[rows] + _BIAS, **owners)
+            deque(map(batch.put, keys, pack_rows(take(events[_PENDING.names()], order), first)), 0)
 
-    def pending(self, first: Turn, watermark: int, limit: int) -> tuple[np.ndarray, Turn]:
+    def pending(self, first: Turn, watermark: int, limit: int) -> tuple[pl.DataFrame, Turn]:
         """About `limit` waiting conversions in whole turns, and the turn that follows them."""
         # A shard's watermark drops while it waits for a partition that was just added.
         following = max(first, Turn(watermark, 0))
-        keys = [key for key, _ in self._store.scan(first.key(), following.key(), limit)]
-        if len(keys) == limit:
-            _, time, user, _ = struct.unpack(">cQII", keys[-1])
+        found = self._store.scan(first.key(), following.key(), limit)
+        if len(found) == limit:
+            _, time, user = struct.unpack_from(">cQI", found[-1][0])
             following = Turn(time - _BIAS, user + 1) if user < 2**32 - 1 else Turn(time - _BIAS + 1, 0)
-            keys += [key for key, _ in self._store.scan(keys[-1] + b"\0", following.key())]
-        return np.frombuffer(b"".join(keys), _PENDING_KEY), following
+            found += self._store.scan(found[-1][0] + b"\0", following.key())
+        return unpack_rows([value for _, value in found], _PENDING), following
 
-    def load(self, pending: np.ndarray) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
+    def load(self, pending: pl.DataFrame) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
         """The impressions and conversions that the pending ones depend on, in batches of whole users."""
         if not len(pending):
             return
         whole_user = self._config.policy.needs_whole_user
-        user, advertiser = pending["user"].astype(np.int64), pending["advertiser"].astype(np.int64) * (not whole_user)
-        times = pending["time"].astype(np.int64) - _BIAS
+        times, user = pending["timestamp"].to_numpy(), integers(pending[wire.ROUTE])
+        advertiser = _advertiser_hashes(pending["advertiser_id"]) * (not whole_user)
         order = np.argsort((user << 31) | advertiser, kind="stable")
         opens = opens_run(user[order], advertiser[order])
         rows, newest = order[opens], times[order[np.append(opens[1:], True)]]

@@ -13,6 +13,8 @@ _ESCAPES = {_ESCAPE: _ESCAPE + "e", _SEPARATOR: _ESCAPE + "s", "\n": _ESCAPE + "
 
 
 def pack_rows(frame: pl.DataFrame, group_starts: Ints) -> list[bytes]:
+    if frame.is_empty():
+        return []
     data = _write(frame)
     if np.count_nonzero(np.frombuffer(data, np.uint8) < ord(" ")) != frame.height * frame.width:
         data = _write(frame.with_columns(pl.col(pl.String).str.replace_many(_ESCAPES)))

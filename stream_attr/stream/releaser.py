@@ -28,7 +28,7 @@ from stream_attr.stream.transaction import Writes
 
 _CELLS_PER_RELEASE = 200_000
 _WINDOWS_PER_RELEASE = 20_000
-_ROWS_PER_TRANSACTION = 100_000
+_ROWS_PER_TRANSACTION = 50_000
 _CHECK_SECONDS = 2
 
 
@@ -128,7 +128,9 @@ class Releaser(Task):
             self._rows = await self.compute(partial(context.ledger.reveal, context.manifest.id, last), waits=True)
         rows, writes = self._rows.slice(self.state["published"], _ROWS_PER_TRANSACTION), Writes()
         if rows.height:
-            lines = await self.compute(lambda: json_lines(rows).cast(pl.Binary).to_list(), waits=True)
+            # Queueing with the other tasks keeps a large release from crowding them out.
+            async with context.turn:
+                lines = await self.compute(lambda: json_lines(rows).cast(pl.Binary).to_list())
             writes.add_values(context.output(context.topics.reports), lines)
         self.state["published"] += rows.height
         if self.state["published"] >= self._rows.height:

@@ -4,7 +4,6 @@ The watermark comes from the broker's clock and from how far the partition has b
 """
 
 import asyncio
-import time
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -13,8 +12,8 @@ from zlib import crc32
 import numpy as np
 import polars as pl
 
-from stream_attr.core.arrays import Mask
-from stream_attr.core.calendar import NEVER, iso
+from stream_attr.core.arrays import Mask, group_edges, stable_order
+from stream_attr.core.calendar import NEVER, SECOND, iso
 from stream_attr.core.columns import Kind, take
 from stream_attr.events.json_lines import parse_records
 from stream_attr.events.mapping import Mapper
@@ -25,8 +24,11 @@ from stream_attr.stream.task import Context, Task
 from stream_attr.stream.topics import MAX_DEAD_LETTER_BYTES, Partition
 from stream_attr.stream.transaction import Writes
 
-# A conversion waits for its lateness allowance and for up to one tick more.
-_TICK_SECONDS = 0.5
+# A conversion waits for its lateness allowance and for up to one tick more. All routers put their marks on the same
+# ticks of the broker's clock, so a shard's watermark moves once for each tick and not once for each router.
+_TICK = SECOND // 2
+_TICK_SECONDS = _TICK / SECOND
+_TIMER_SLACK_SECONDS = 0.002
 
 
 class Mark(NamedTuple):
@@ -58,9 +60,7 @@ class Router(Task):
 
     async def step(self) -> None:
         if self._mark is None:
-            # A shared beat lets a shard take all of its routers' marks in one step.
-            await self.inbox.wait(-time.monotonic() % _TICK_SECONDS, until=lambda: False)
-            self._mark = await self._take_mark()
+            self._mark = await self._take_mark(await self._next_tick())
         mark = self._mark
         await self.inbox.wait(_TICK_SECONDS, until=lambda: self.inbox.end >= mark.offset)
         await self.check_nothing_lost()
@@ -78,10 +78,17 @@ class Router(Task):
         for reason, count in dead.items():
             self.context.monitor.dead_letters.labels(reason).inc(count)
 
-    async def _take_mark(self) -> Mark:
-        """The clock is read first, so that the offset and the counts cover everything before it."""
+    async def _next_tick(self) -> int:
+        """Waits for it, or returns the last one as soon as the inbox is full."""
+        now = self.context.clock.now()
+        await self.inbox.wait(-now % _TICK / SECOND + _TIMER_SLACK_SECONDS, until=lambda: False)
+        # A late receipt may have set the clock back since.
+        reached = max(self.context.clock.now(), now if self.inbox.full else now + -now % _TICK)
+        return reached - reached % _TICK
+
+    async def _take_mark(self, instant: int) -> Mark:
+        """`instant` has passed, so the offset and the counts cover everything before it."""
         context, counts = self.context, None
-        instant = context.clock.now()
         if self.source == context.topics.counter:
             found = await self.compute(lambda: context.admin.describe_expected(context.manifest.topic_ids), waits=True)
             context.manifest.check_topics(found, context.topics)
@@ -135,10 +142,11 @@ class Router(Task):
     def _pack(self, kind: Kind, events: pl.DataFrame) -> Iterator[tuple[int, bytes]]:
         # Stored state depends on this hash, so it must be one that never changes.
         route = np.fromiter(map(crc32, events["user_id"].cast(pl.Binary).to_list()), np.uint32, events.height)
-        events = events.with_columns(pl.Series(wire.ROUTE, route))
-        shards = route % self.context.manifest.shards
-        for shard in np.flatnonzero(np.bincount(shards)).tolist():
-            own = take(events, np.flatnonzero(shards == shard))
+        shards = (route % self.context.manifest.shards).astype(np.int64)
+        events = take(events.with_columns(pl.Series(wire.ROUTE, route)), stable_order(shards))
+        edges = group_edges(shards, 0)
+        for shard in np.flatnonzero(np.diff(edges)).tolist():
+            own = events[edges[shard] : edges[shard + 1]]
             for packet in wire.pack({"kind": kind, "oldest": own["timestamp"].min()}, own):
                 yield shard, packet
 

@@ -16,7 +16,7 @@ from stream_attr.stream.sending import BATCH_BYTES, NO_HEADERS, Headers, Outgoin
 from stream_attr.stream.topics import Partition
 
 TIMEOUT_SECONDS = 60
-_SHARE_SECONDS = 2
+_SHARE_SECONDS = 5
 _LOG_APPEND_TIME = 1
 
 

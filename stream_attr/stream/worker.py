@@ -9,12 +9,14 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, contextmanager
 from itertools import count
 from pathlib import Path
+from threading import Thread
 from typing import Any
 
 from aiokafka.errors import KafkaError
 
 from stream_attr.config.model import Config
 from stream_attr.errors import BrokerUnreachableError, StreamError
+from stream_attr.events.json_lines import load_compiled_code
 from stream_attr.ledger.ledger import Ledger
 from stream_attr.stream.admin import Admin
 from stream_attr.stream.clock import BrokerClock
@@ -30,6 +32,8 @@ from stream_attr.stream.trimmer import Trimmer
 log = logging.getLogger(__name__)
 _PROCESSORS = 2
 _GRACE_SECONDS = 10
+# Joining the group and restoring come first.
+_SETTLING_SECONDS = 5
 
 
 async def run_worker(config: Config, *, exact: bool) -> None:
@@ -47,6 +51,7 @@ async def run_worker(config: Config, *, exact: bool) -> None:
         supervisor = Supervisor(context)
         app = _build_app(context, supervisor)
         starting = asyncio.create_task(app.start())
+        asyncio.get_running_loop().call_later(_SETTLING_SECONDS, Thread(target=load_compiled_code, daemon=True).start)
         while not (
             stop.is_set() or supervisor.failure.done() or app.failure or (starting.done() and starting.exception())
         ):
