@@ -12,5 +12,7 @@ COPY --from=build /opt/stream-attr /opt/stream-attr
 RUN install --directory --owner 10001 --group 10001 --mode 700 /var/lib/stream-attr
 USER 10001:10001
 ENV PATH=/opt/stream-attr/bin:$PATH STREAM_ATTR_STREAM__STATE_DIR=/var/lib/stream-attr
+# Keeps the compiled JSON reader between starts, where the root file system is read-only.
+ENV NUMBA_CACHE_DIR=/var/lib/stream-attr/.compiled
 ENTRYPOINT ["stream-attr", "-c", "/etc/stream-attr/stream.toml"]
 CMD ["worker"]

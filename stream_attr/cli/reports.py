@@ -1,5 +1,6 @@
 """stream-attr reports"""
 
+import io
 import json
 import time
 from argparse import Namespace
@@ -19,7 +20,7 @@ from stream_attr.ledger.records import Release
 from stream_attr.reports.folder import write_reports
 from stream_attr.reports.page import as_page
 from stream_attr.reports.rollup import KEYS, WINDOWS, roll_up
-from stream_attr.reports.text import as_csv, as_jsonl, as_table
+from stream_attr.reports.text import as_table, write_csv, write_jsonl
 
 _POLL_SECONDS = 0.5
 
@@ -101,13 +102,16 @@ def _shaped(arguments: Namespace, rows: pl.DataFrame) -> pl.DataFrame:
 
 def _print(arguments: Namespace, config: Config, rows: pl.DataFrame, *, header: bool) -> None:
     rows = _shaped(arguments, rows)
+    text = io.BytesIO()
     if arguments.format == "csv":
         # Later releases must fit under the first one's header.
         fields = _key_fields(config, arguments.query) if arguments.follow else []
-        text = as_csv(rows, header=header, fields=fields)
-    else:
-        text = as_jsonl(rows) if arguments.format == "jsonl" else as_table(rows) if rows.height else ""
-    print(text, end="", flush=True)
+        write_csv(rows, text, header=header, fields=fields)
+    elif arguments.format == "jsonl":
+        write_jsonl(rows, text)
+    elif rows.height:
+        text.write(as_table(rows).encode())
+    print(text.getvalue().decode(), end="", flush=True)
 
 
 def _guarantee(ledger: Ledger, releases: list[Release], rows: pl.DataFrame) -> list[str]:

@@ -10,7 +10,7 @@ import polars as pl
 
 from stream_attr.core.arrays import Ints
 from stream_attr.events.byte_search import count_sign
-from stream_attr.events.table import MAX_ROW_BYTES, Rejection, Table, bad_encoding, too_large
+from stream_attr.events.table import MAX_ROW_BYTES, Rejection, Table, bad_encoding, check_line_count, too_large
 
 _MAX_LINES_IN_A_ROW = 1000
 
@@ -109,6 +109,7 @@ class Layout:
             frame = self._read(block, {last, *self.positions.values()}, None, whole)
         except pl.exceptions.PolarsError:
             return None
+        check_line_count(frame.height)
         delimiters = count_sign(block, self.delimiter)
         # No row is short if each has its last field, and then none is long if the count is right.
         if frame[str(last)].has_nulls() or delimiters != frame.height * last or not last:
@@ -126,6 +127,7 @@ class Layout:
         return Table(columns, frame.height, originals, frame.height, plain=plain)
 
     def _parse_by_line(self, block: bytes) -> Table:
+        check_line_count(count_sign(block, "\n"))
         text = block.decode(errors="replace")
         lines = pl.Series([text[:-1]]).str.split("\n").explode()
         regular = (lines.str.len_bytes() <= MAX_ROW_BYTES) & self._well_formed(lines, b'"' in block)

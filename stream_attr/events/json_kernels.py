@@ -1,6 +1,7 @@
 """Compiled loops that check JSON records and find their members. They accept only what is beyond doubt.
 
 Every record ends with a line feed, which stops each loop, and at least READ_AHEAD more bytes follow it.
+Numba's cache follows this file alone: touch it after changing a constant that it imports.
 """
 
 from collections.abc import Callable

@@ -8,7 +8,7 @@ import polars as pl
 from stream_attr.core.arrays import Ints
 from stream_attr.events.byte_search import line_edges
 from stream_attr.events.json_record import read_record
-from stream_attr.events.table import Rejection, Request, Table
+from stream_attr.events.table import Rejection, Request, Table, check_line_count
 
 # Reading this many records one by one takes about as long as loading the compiled code.
 _RECORDS_BEFORE_COMPILED = 30_000
@@ -19,7 +19,9 @@ _records_seen = 0
 
 def parse_lines(block: bytes, request: Request) -> Table:
     """`block` is whole lines, each with its line end."""
-    table = _parse(block, line_edges(block), request)
+    edges = line_edges(block)
+    check_line_count(len(edges) - 1)
+    table = _parse(block, edges, request)
     table.is_filler = lambda original: not original.strip()
     return table
 

@@ -15,6 +15,7 @@ MAX_ROW_BYTES = 1 << 20
 MAX_EVENT_BYTES = 64 << 10
 MAX_COLUMNS = 2000
 MAX_NESTING = 64
+MAX_LINES_IN_A_BLOCK = 2_000_000
 # Tells the kinds apart where they come mixed and no `where` does.
 KIND_COLUMN = "kind"
 
@@ -26,6 +27,12 @@ class Rejection(NamedTuple):
     reason: str
     detail: str
     original: bytes
+
+
+def check_line_count(lines: int) -> None:
+    """Lines this short can only be unusable, and keeping a reason for each would take gigabytes."""
+    if lines > MAX_LINES_IN_A_BLOCK:
+        raise InputError(f"It has over {MAX_LINES_IN_A_BLOCK:,} lines within 12 MiB. Check that the file is a log.")
 
 
 def too_large(line: int, original: bytes) -> Rejection:

@@ -113,7 +113,9 @@ class Buckets:
             high = low + 1
             while high < _BUCKETS and sum(sizes[low : high + 1]) <= min(_BATCH_BYTES, self._memory // 4):
                 high += 1
-            if sizes[low] > self._memory // 4 and self._depth < _MAX_SPLITS:
+            # A bucket that holds most of a split is one user, whom no further split would divide.
+            divisible = self._depth < _MAX_SPLITS and (not self._depth or sizes[low] < self.size // 2)
+            if sizes[low] > self._memory // 4 and divisible:
                 yield from self._split(low)
             else:
                 yield Batch(self, low, high, sum(sizes[low:high]))

@@ -54,7 +54,7 @@ class Intake:
         """Conversions come first, so that the impressions which cannot matter are known."""
         total, done = max(sum(log.source.size for log in logs), 1), 0
         conversion_bytes = sum(log.source.size for log in logs if "conversion" in _kinds(log))
-        self._filter_bits = min(max(conversion_bytes.bit_length() + 1, _FEWEST_FILTER_BITS), _MOST_FILTER_BITS)
+        self._filter_bits = min(max(conversion_bytes.bit_length() - 1, _FEWEST_FILTER_BITS), _MOST_FILTER_BITS)
         self._converting = np.zeros(1 << (self._filter_bits - 3), dtype=np.uint8)
         headers: dict[Kind, list[Sequence[str] | None]] = {kind: [] for kind in KINDS}
         for log in sorted(logs, key=lambda log: "conversion" not in _kinds(log)):

@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Sequence
+from typing import IO
 
 import polars as pl
 
@@ -31,8 +32,8 @@ def json_lines(frame: pl.DataFrame, times: Sequence[str] = _TIMES) -> pl.Series:
     return frame.select(json_object([*members, ("format", pl.lit(str(REPORT_FORMAT)))])).to_series()
 
 
-def as_jsonl(rows: pl.DataFrame) -> str:
-    return json_lines(rows).to_frame().write_csv(include_header=False, quote_style="never")
+def write_jsonl(rows: pl.DataFrame, file: IO[bytes]) -> None:
+    json_lines(rows).to_frame().write_csv(file, include_header=False, quote_style="never")
 
 
 def inert(text: pl.Expr) -> pl.Expr:
@@ -50,7 +51,7 @@ def key_fields(keys: pl.Series) -> pl.DataFrame:
     return keys.to_frame("key").join(fields.with_columns(key=distinct), on="key", maintain_order="left").drop("key")
 
 
-def as_csv(rows: pl.DataFrame, *, header: bool = True, fields: Sequence[str] = ()) -> str:
+def write_csv(rows: pl.DataFrame, file: IO[bytes], *, header: bool = True, fields: Sequence[str] = ()) -> None:
     """`fields` are key columns to have even where no row uses them."""
     keys = key_fields(rows["key"])
     names = list(dict.fromkeys([*fields, *keys.columns]))
@@ -61,7 +62,7 @@ def as_csv(rows: pl.DataFrame, *, header: bool = True, fields: Sequence[str] = (
         pl.exclude("query", "key", *_TIMES),
         format=pl.lit(REPORT_FORMAT),
     )
-    return frame.head(rows.height).write_csv(include_header=header)
+    frame.head(rows.height).write_csv(file, include_header=header)
 
 
 def printable(text: str) -> str:

@@ -198,8 +198,10 @@ def test_one_row_can_be_a_click_and_its_conversion(project):
         ("a.csv", CONVERSIONS.replace("value", "USER ID").replace("user_id", "userId"), "2 columns could be 'user_id'"),
         ("a.csv", CONVERSIONS.replace("value", "x," * 3000), "over the limit of 2,000"),
         ("a.csv.gz", gzip.compress(CONVERSIONS.encode() + b"x" * (40 << 20), 1), "over the limit of 16 MiB"),
+        ("a.csv.gz", gzip.compress(CONVERSIONS.encode() + b"x\n" * (20 << 20), 1), "over 2,000,000 lines"),
+        ("a.jsonl.gz", gzip.compress(b"{}\n" * (20 << 20), 1), "over 2,000,000 lines"),
     ],
-    ids=range(10),
+    ids=range(12),
 )
 def test_a_file_that_cannot_be_read_stops_the_run_and_says_why(project, name, content, message):
     project.conversions = project.write(name, content)

@@ -58,7 +58,7 @@ def test_stray_quotes_never_swallow_other_users_rows(project):
     assert project.totals("--max-rejected", 2) == {(1, "video"): 1, (2, "news"): 1}
 
 
-@pytest.mark.parametrize("padding", [0, 500])
+@pytest.mark.parametrize("padding", [0, 40_000])
 def test_bad_json_records_cost_only_themselves(project, padding):
     good = '{"id": "c", "timestamp": "2026-01-02", "user_id": "ann", "advertiser_id": "shop"}'
     bad = {

@@ -1,13 +1,18 @@
-"""TLS and passwords, against servers that demand them."""
+"""TLS, passwords and access rights, against servers that demand them."""
 
+import re
 import subprocess
+import time
 
 import pytest
+import redis as redis_client
+from kafka.admin import ACL, ACLOperation, ACLPermissionType, ACLResourcePatternType, ResourcePattern, ResourceType
 
 from scripts.support import install
-from scripts.support.lab import Lab
+from scripts.support.lab import Lab, iso, wait_for
 from scripts.support.servers import Kafka, Redis, free_port
 from tests.helpers import CONVERSIONS, IMPRESSIONS, SETTINGS
+from tests.stream.conftest import attributed, convert
 
 SECRET = "correct-horse-9"
 
@@ -39,8 +44,12 @@ def guarded(tmp_path_factory):
         "listener.name.ssl.ssl.client.auth": "required",
         "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-256,SCRAM-SHA-512",
         "listener.name.sasl_ssl.plain.sasl.jaas.config": (
-            f'{module}.plain.PlainLoginModule required user_ads="{SECRET}";'
+            f"{module}.plain.PlainLoginModule required "
+            + " ".join(f'user_{name}="{SECRET}"' for name in ("ads", "worker", "publish", "status"))
+            + ";"
         ),
+        "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
+        "super.users": "User:ANONYMOUS;User:ads;User:CN=localhost",
         **{
             f"listener.name.sasl_ssl.scram-sha-{n}.sasl.jaas.config": f"{module}.scram.ScramLoginModule required;"
             for n in (256, 512)
@@ -57,7 +66,7 @@ def guarded(tmp_path_factory):
     try:
         kafka.start()
         redis.start()
-        yield kafka, ports, cert, key
+        yield kafka, ports | {"plain redis": redis.port}, cert, key
     finally:
         kafka.stop(9)
         redis.stop(9)
@@ -114,3 +123,52 @@ def test_wrong_credentials_and_strange_certificates_are_refused_without_leaking(
         workers = [lab.start(environment=PASSWORDS | changes) for changes, _ in attempts]
         for worker, (_, message) in zip(workers, attempts, strict=True):
             assert message in worker.last_words() and "horse" not in worker.log
+
+
+def grant(lab, user, rights):
+    """`rights` gives the operations for each kind and name of resource. A name that ends with @ is a prefix."""
+    acls = []
+    for (kind, name), operations in rights.items():
+        pattern = ACLResourcePatternType["PREFIXED" if name.endswith("@") else "LITERAL"]
+        resource = ResourcePattern(ResourceType[kind], name, pattern)
+        acls += [
+            ACL(f"User:{user}", "*", ACLOperation[operation], ACLPermissionType.ALLOW, resource)
+            for operation in operations.split()
+        ]
+    admin = lab.admin()
+    assert not admin.create_acls(acls)["failed"]
+    admin.close()
+    return PASSWORDS | {"STREAM_ATTR_KAFKA__SASL_USERNAME": user}
+
+
+def test_the_rights_that_the_docs_list_are_enough(guarded, tmp_path):
+    ports = guarded[1]
+    (commands,) = re.findall(r"`(~stream-attr:\* [^`]+)`", (install.ROOT / "docs/operations.md").read_text())
+    with redis_client.Redis("127.0.0.1", ports["plain redis"], password=SECRET) as client:
+        client.execute_command("ACL", "SETUSER", "worker", "on", f">{SECRET}", *commands.split())
+    (tmp_path / "c.csv").write_text(CONVERSIONS)
+    with secured(guarded, tmp_path, "PLAIN") as lab:
+        period = {"window": "1s", "start": iso(time.time()), "end": None}
+        lab.configure({"ledger": {"url": f"rediss://worker@127.0.0.1:{ports['redis']}/1"}, "release": period})
+
+        def on(topics, operations):
+            return {("TOPIC", lab.name + topic): operations for topic in topics.split()}
+
+        inputs = "-impressions -conversions"
+        assert "denied access" in lab.start(environment=grant(lab, "worker", on(inputs, "READ"))).last_words()
+        rights = {
+            **on(inputs, "CREATE"),
+            **on(".routed .history .sums", "CREATE READ WRITE DELETE DESCRIBE_CONFIGS"),
+            **on(".state .checkpoints", "CREATE READ WRITE DESCRIBE_CONFIGS"),
+            **on(".attributed .dead-letter .reports", "CREATE WRITE"),
+            ("GROUP", lab.name): "READ",
+            ("TRANSACTIONAL_ID", f"{lab.name}@"): "WRITE",
+        }
+        worker = lab.start(environment=grant(lab, "worker", rights)).wait_ready()
+        lab.run("publish", "--conversions", tmp_path / "c.csv", environment=grant(lab, "publish", on(inputs, "WRITE")))
+        convert(lab, "c9")
+        wait_for(lambda: attributed(lab) == ["c9"] and lab.read(".dead-letter"), "a triple and the late rows")
+        wait_for(lambda: all(record.offset > 5 for record in lab.read(".routed")), "the topic to be trimmed")
+        assert lab.reports_through(iso(time.time())) and worker.get("/ready")[0] == 200
+        watcher = grant(lab, "status", on(".checkpoints", "READ") | on(f"{inputs} .routed", "DESCRIBE"))
+        assert "ε = 1" in lab.run("status", environment=watcher)
