@@ -8,10 +8,11 @@ import time
 from contextlib import aclosing
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 
 from scripts.benchmark import topics
-from scripts.benchmark.measure import SETTINGS, Cost, log_folder, show, so_far
+from scripts.benchmark.measure import SETTINGS, Cost, log_folder, resident_mib, show, so_far
 from scripts.support import install
 from scripts.support.lab import Lab, as_triples, merged
 from scripts.support.servers import Kafka, Redis
@@ -26,14 +27,19 @@ async def _until_committed(
     lab: Lab, topic: str, process: subprocess.Popen[bytes], started: float, expected: Triples
 ) -> Cost:
     found: list[bytes] = []
+    memory = []
     async with aclosing(topics.committed(lab.broker, topic)) as fetches:
         async for _, records in fetches:
             found += records
+            memory.append((time.monotonic() - started, resident_mib(process.pid)))
             if len(found) >= len(expected):
                 break
             if process.poll() is not None or time.monotonic() - started > _PATIENCE_SECONDS:
                 sys.exit(f"{topic} got only {len(found):,} of {len(expected):,} triples.")
     cost = so_far(process.pid, started)
+    times, sizes = np.array(memory).T
+    tenths = np.unique(times * 10 // cost.wall, return_inverse=True)[1]
+    show("mean MiB in each tenth of the run", (np.bincount(tenths, sizes) // np.bincount(tenths)).astype(int))
     if as_triples(map(json.loads, found)) != expected:
         sys.exit(f"The triples on {topic} are not those of replay.")
     return cost

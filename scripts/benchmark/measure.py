@@ -50,6 +50,10 @@ def run(command: Sequence[object], environment: Mapping[str, str] | None = None)
         return Cost(*map(float, figures.read().split()))
 
 
+def resident_mib(pid: int) -> float:
+    return int(Path(f"/proc/{pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 2**20
+
+
 def so_far(pid: int, started: float) -> Cost:
     """For a process that is still running."""
     ticks = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13]

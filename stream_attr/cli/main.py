@@ -21,7 +21,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")
     parsed = build_parser().parse_args(arguments)
-    tune_process()
+    tune_process(long_lived=parsed.command == "worker")
     # Unwinding removes scratch files.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
     try:

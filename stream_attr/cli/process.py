@@ -3,22 +3,42 @@
 import ctypes
 import os
 import sys
+import time
+from collections.abc import Callable
 from contextlib import suppress
+from threading import Thread
 
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8
+_TRIM_SECONDS = 2
 
 
-def tune_process() -> None:
+def tune_process(*, long_lived: bool = False) -> None:
     """Must run before NumPy and Polars are imported."""
     # Nothing here multiplies large matrices, and the idle threads cost start-up time.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # The streaming engine takes longer to set up than most of our batches take to run.
     os.environ.setdefault("POLARS_ENGINE_AFFINITY", "in-memory")
     # Polars' allocator would return memory after half a second, just before the next batch needs it.
-    os.environ.setdefault("_RJEM_MALLOC_CONF", "dirty_decay_ms:3000")
+    os.environ.setdefault("_RJEM_MALLOC_CONF", "narenas:1,dirty_decay_ms:1000" if long_lived else "dirty_decay_ms:3000")
     if sys.platform == "linux":
-        # glibc would hand each block of a few megabytes back to the kernel, and fault the next one in page by page.
         with suppress(OSError, AttributeError):
-            mallopt = ctypes.CDLL(None).mallopt
-            mallopt(_MMAP_THRESHOLD, 32 << 20)
-            mallopt(_TRIM_THRESHOLD, 64 << 20)
+            _tune_glibc(ctypes.CDLL(None), long_lived)
+
+
+def _tune_glibc(libc: ctypes.CDLL, long_lived: bool) -> None:
+    libc.mallopt(_TRIM_THRESHOLD, 64 << 20)
+    if long_lived:
+        # Otherwise each thread's arena keeps its high-water mark, and memory creeps up to their sum.
+        libc.mallopt(_ARENA_MAX, 1)
+        libc.mallopt(_MMAP_THRESHOLD, 1 << 20)
+        Thread(target=_keep_trimming, args=[libc.malloc_trim], daemon=True).start()
+    else:
+        # Otherwise each block of a few megabytes goes back to the kernel, and the next is faulted in page by page.
+        libc.mallopt(_MMAP_THRESHOLD, 32 << 20)
+
+
+def _keep_trimming(trim: Callable[[int], int]) -> None:
+    """Small blocks that RocksDB keeps pin the free space between them, which glibc returns only when asked."""
+    while True:
+        time.sleep(_TRIM_SECONDS)
+        trim(0)

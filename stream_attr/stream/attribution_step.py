@@ -17,7 +17,7 @@ from stream_attr.stream.history import History, Turn
 from stream_attr.stream.store import Store
 
 # These keep one transaction to a few seconds and its records to a few hundred megabytes.
-_CONVERSIONS = 32_768
+_CONVERSIONS = 16_384
 _TRIPLES = 300_000
 _EXPIRED_KEYS = 50_000
 

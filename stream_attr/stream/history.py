@@ -34,7 +34,7 @@ _ROWS_KEY = np.dtype(
 _PENDING_KEY = np.dtype([("table", "S1"), ("time", ">u8"), ("user", ">u4"), ("advertiser", ">u4"), ("offset", ">u8")])
 _PENDING = pl.Schema({"timestamp": pl.Int64, "user_id": pl.String, "advertiser_id": pl.String, wire.ROUTE: pl.UInt32})
 _KIND_AT = 17
-_LOADED_BYTES = 12 << 20
+_LOADED_BYTES = 4 << 20
 
 
 class Turn(NamedTuple):
