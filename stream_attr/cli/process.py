@@ -30,7 +30,8 @@ def _tune_glibc(libc: ctypes.CDLL, long_lived: bool) -> None:
     if long_lived:
         # Otherwise each thread's arena keeps its high-water mark, and memory creeps up to their sum.
         libc.mallopt(_ARENA_MAX, 1)
-        libc.mallopt(_MMAP_THRESHOLD, 1 << 20)
+        # Above a batch's buffers, which are reused at once, and below those of RocksDB, which stay a while.
+        libc.mallopt(_MMAP_THRESHOLD, 7 << 20)
         Thread(target=_keep_trimming, args=[libc.malloc_trim], daemon=True).start()
     else:
         # Otherwise each block of a few megabytes goes back to the kernel, and the next is faulted in page by page.

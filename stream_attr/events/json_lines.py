@@ -10,8 +10,8 @@ from stream_attr.events.byte_search import line_edges
 from stream_attr.events.json_record import read_record
 from stream_attr.events.table import Rejection, Request, Table, check_line_count
 
-# Reading this many records one by one takes about as long as loading the compiled code.
-_RECORDS_BEFORE_COMPILED = 30_000
+# Loading the compiled code takes as long as reading a few times this many one by one, and more tend to follow.
+_RECORDS_BEFORE_COMPILED = 10_000
 _FEWEST_FOR_COMPILED = 24
 _ROOM_TO_READ_AHEAD = b" " * 64
 _records_seen = 0
@@ -33,9 +33,10 @@ def parse_records(records: Sequence[bytes], request: Request) -> Table:
 
 def load_compiled_code() -> None:
     """For a process that will run long, and would rather not pause for it later."""
-    global _records_seen
-    _records_seen += _RECORDS_BEFORE_COMPILED
-    parse_records([b"{}"] * _FEWEST_FOR_COMPILED, Request(("id",)))
+    from stream_attr.events.json_bulk import read_bulk
+
+    read_bulk(b"{}\n", np.array([0, 3]), Request(("id",)))
+    _worth_compiled_code(_RECORDS_BEFORE_COMPILED)
 
 
 def _worth_compiled_code(count: int) -> bool:

@@ -6,8 +6,10 @@ because they can lose or repeat writes. Each fetch reaches the agent whole, as o
 
 import asyncio
 import time
+import weakref
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -255,6 +257,23 @@ async def _update_metadata_or_not(client: Any, *arguments: Any) -> bool:
         return False
 
 
+async def _read_in_pieces(reader: asyncio.StreamReader, size: int) -> bytes:
+    pieces = []
+    while size:
+        pieces.append(await reader.read(size))
+        if not pieces[-1]:
+            raise asyncio.IncompleteReadError(b"", size)
+        size -= len(pieces[-1])
+    return b"".join(pieces)
+
+
+def _start_reading(connection: Any) -> Any:
+    """asyncio's `readexactly` grows one buffer to the size of a fetch and copies it twice, holding the interpreter."""
+    connection._reader.readexactly = partial(_read_in_pieces, weakref.proxy(connection._reader))
+    return _create_reader_task(connection)
+
+
+_create_reader_task, AIOKafkaConnection._create_reader_task = AIOKafkaConnection._create_reader_task, _start_reading
 _send, _update_metadata = AIOKafkaConnection.send, AIOKafkaClient._metadata_update
 AIOKafkaConnection.send, AIOKafkaClient._metadata_update = _send_unless_closed, _update_metadata_or_not
 PartitionRecords._contains_abort_marker = _is_abort_marker

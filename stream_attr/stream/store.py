@@ -49,7 +49,7 @@ def _options() -> Options:
     blocks.set_pin_top_level_index_and_filter(True)
     options.set_block_based_table_factory(blocks)
     options.set_write_buffer_size(16 << 20)
-    options.set_arena_block_size(2 << 20)
+    options.set_arena_block_size(8 << 20)
     options.set_compression_type(DBCompressionType.lz4())
     options.set_keep_log_file_num(2)
     options.set_max_log_file_size(1 << 20)

@@ -54,6 +54,7 @@ def test_each_override_still_overrides_the_same_call(ours):
         (aiokafka.AIOKafkaConsumer, ["self._fetcher = Fetcher(", "self._subscription = "]),
         (aiokafka.AIOKafkaProducer, ["self._sender = Sender(", "self._closed"]),
         (Sender, ["async def close"]),
+        (aiokafka.conn, ["self._read_task = self._create_reader_task()", "await reader.readexactly(size)"]),
         (driver.AIOKafkaConsumerThread, ["self._fetch_records,", "self._create_worker_consumer(transport)"]),
         (faust.App, ["def _fetcher", "self.tables.on_rebalance", "self._producer_flush"]),
         (TableManager, ["async def wait_until_recovery_completed"]),
