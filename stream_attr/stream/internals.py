@@ -257,7 +257,7 @@ async def _update_metadata_or_not(client: Any, *arguments: Any) -> bool:
         return False
 
 
-async def _read_in_pieces(reader: asyncio.StreamReader, size: int) -> bytes:
+async def _read_in_pieces(reader: Any, size: int) -> bytes:
     pieces = []
     while size:
         pieces.append(await reader.read(size))

@@ -5,7 +5,8 @@ The watermark comes from the broker's clock and from how far the partition has b
 
 import asyncio
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, suppress
 from typing import Any, NamedTuple
 from zlib import crc32
 
@@ -64,19 +65,37 @@ class Router(Task):
         mark = self._mark
         await self.inbox.wait(_TICK_SECONDS, until=lambda: self.inbox.end >= mark.offset)
         await self.check_nothing_lost()
-        writes, now = Writes(), self.context.clock.now()
+        writes = Writes()
         dead: Counter[str] = Counter()
         # Taking the records only once a processor is free makes for fewer and larger batches.
-        async with self.context.turn:
+        async with self._turn(marks := [mark]):
             delivery = self.inbox.take()
             if delivery.batches:
-                dead = await self.compute(lambda: self._route(delivery, now, writes))
+                dead = await self.compute(lambda: self._route(delivery, self.context.clock.now(), writes))
         self.state["next"] = delivery.end
-        if delivery.end >= mark.offset:
-            self._advance(mark, writes)
+        if reached := [each for each in marks if delivery.end >= each.offset]:
+            self._advance(reached[-1], writes)
         await self.commit(writes)
         for reason, count in dead.items():
             self.context.monitor.dead_letters.labels(reason).inc(count)
+
+    @asynccontextmanager
+    async def _turn(self, marks: list[Mark]) -> AsyncIterator[None]:
+        """Adds the marks of the ticks that pass in the queue, so that waiting does not age the watermark too."""
+
+        async def keep_marking() -> None:
+            # The next step's own mark meets any lasting fault.
+            with suppress(Exception):
+                while not self.inbox.full:
+                    marks.append(await self._take_mark(await self._next_tick()))
+
+        marking = asyncio.create_task(keep_marking())
+        try:
+            async with self.context.turn:
+                marking.cancel()
+                yield
+        finally:
+            marking.cancel()
 
     async def _next_tick(self) -> int:
         """Waits for it, or returns the last one as soon as the inbox is full."""
