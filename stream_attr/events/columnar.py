@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 
 import polars as pl
@@ -30,24 +31,35 @@ def leaf_columns(schema: Mapping[str, pl.DataType]) -> dict[str, pl.Expr]:
     return found
 
 
-def read_tables(scan: pl.LazyFrame, request: Request) -> Iterator[tuple[Callable[[], Table], int]]:
-    """Each table, with the count of rows up to its end."""
+@contextmanager
+def noticing_damage() -> Iterator[None]:
+    try:
+        yield
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
+        raise InputError(f"It cannot be read as Parquet ({str(error)[:200]}). Copy or export it again.") from None
+
+
+def read_tables(scan: pl.LazyFrame, request: Request) -> Iterator[tuple[Callable[[], Table], float]]:
+    """Each table, with the share of the rows up to its end. Polars' own batches would read far ahead of their use."""
     leaves = leaf_columns(scan.collect_schema())
     positions = locate_columns(list(leaves), request)
     columns = list(leaves.values())
     selected = scan.select(columns[position].alias(str(n)) for n, position in enumerate(positions.values()))
 
-    def table(frame: pl.DataFrame, offset: int) -> Table:
+    def table(offset: int) -> Table:
+        with noticing_damage():
+            frame = selected.slice(offset, _ROWS_PER_TABLE).collect()
+
         def originals(rows: Ints) -> list[tuple[int, bytes]]:
-            whole = scan.slice(offset, frame.height).collect()[rows]
+            with noticing_damage():
+                whole = scan.slice(offset, frame.height).collect()[rows]
             return list(zip(rows.tolist(), json_rows(whole), strict=True))
 
         return Table(dict(zip(positions, frame.get_columns(), strict=True)), frame.height, originals, frame.height)
 
-    offset = 0
-    for frame in selected.collect_batches(chunk_size=_ROWS_PER_TABLE):
-        yield partial(table, frame, offset), offset + frame.height
-        offset += frame.height
+    count = scan.select(pl.len()).collect().item()
+    for offset in range(0, count, _ROWS_PER_TABLE):
+        yield partial(table, offset), min((offset + _ROWS_PER_TABLE) / count, 1)
 
 
 def json_rows(frame: pl.DataFrame) -> list[bytes]:

@@ -68,10 +68,8 @@ def read_pieces(
 ) -> Iterator[Piece]:
     """With `every_column`, a delimited file's tables hold the other columns too, under their own names."""
     if (scan := scan_columnar(source)) is not None:
-        try:
+        with columnar.noticing_damage():
             yield from _columnar_pieces(scan, request)
-        except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
-            raise InputError(f"It cannot be read as Parquet ({str(error)[:200]}). Copy or export it again.") from None
     elif isinstance(source.data, Path):
         with source.data.open("rb") as file:
             chunks = text_chunks(file, settings.dialect.encoding)
@@ -82,9 +80,8 @@ def read_pieces(
 
 def _columnar_pieces(scan: pl.LazyFrame, request: Request) -> Iterator[Piece]:
     header = list(columnar.leaf_columns(scan.collect_schema()))
-    rows = scan.select(pl.len()).collect().item()
     for parse, done in columnar.read_tables(scan, request) if header else ():
-        yield Piece(parse, done / max(rows, 1), header=header)
+        yield Piece(parse, done, header=header)
 
 
 def _text_pieces(

@@ -12,7 +12,8 @@ import zstandard
 
 from scripts.support.lab import COMMAND
 from stream_attr.config.model import InputSettings
-from stream_attr.events import sources
+from stream_attr.errors import InputError
+from stream_attr.events import columnar, sources
 from stream_attr.events.formats import Source, read_pieces
 from stream_attr.events.table import Request
 from tests.helpers import CONVERSIONS, IMPRESSIONS, SETTINGS
@@ -223,3 +224,15 @@ def test_a_file_in_which_every_row_spans_lines_is_cut_between_rows(monkeypatch, 
     pieces = read_pieces(Source("log", tmp_path / "log.csv"), Request(("x", "y"), ("x", "y")), InputSettings())
     tables = [piece.parse() for piece in pieces]
     assert len(tables) > 3 and sum(table.height for table in tables) == 100
+
+
+def test_parquet_is_read_a_table_at_a_time_and_only_when_asked(monkeypatch, tmp_path):
+    monkeypatch.setattr(columnar, "_ROWS_PER_TABLE", 400)
+    path = tmp_path / "log.parquet"
+    pl.DataFrame({"x": range(1000)}).write_parquet(path, row_group_size=300)
+    pieces = list(read_pieces(Source("log", path), Request(("x",)), InputSettings()))
+    assert [value for piece in pieces for value in piece.parse().columns["x"]] == list(range(1000))
+    assert [piece.progress for piece in pieces] == [0.4, 0.8, 1]
+    path.write_bytes(b"PAR1" + bytes(200) + path.read_bytes()[204:])
+    with pytest.raises(InputError, match="cannot be read as Parquet"):
+        pieces[0].parse()
