@@ -22,7 +22,7 @@ PARTS = [*ON_FILES, *ON_TOPICS, "accuracy"]
 parser = argparse.ArgumentParser("python -m scripts.benchmark", description=__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; all by default")
 parser.add_argument(
-    "--dir", type=Path, default=ROOT / ".tools" / "benchmark", help="keeps the generated logs, about 13 GB"
+    "--dir", type=Path, default=ROOT / ".tools" / "benchmark", help="keeps the generated logs, about 14 GB"
 )
 parser.add_argument("--events", type=int, default=10_000_000, help="for replay; a worker gets a fifth of them")
 parser.add_argument("--repeats", type=int, default=3)
