@@ -3,17 +3,20 @@
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from itertools import accumulate
+from math import factorial
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from stream_attr.core.arrays import Ints, Mask, cover_maximum, opens_run, running_totals
+from stream_attr.core.arrays import Floats, Ints, Mask, cover_maximum, opens_run, running_totals
 from stream_attr.core.paths import Reaches
 from stream_attr.core.policy import ANY_TYPE, ONE, U_SHAPE, Policy, Positions
 
 # Leaves room to add up 2**27 decay factors in 64 bits; a factor below its reciprocal earns less than a grid step.
 _DECAY_GRID = 2**36
+_LN_2 = 0.6931471805599453
+_EXPONENTIAL_SERIES = [1 / factorial(power) for power in range(11, -1, -1)]
 
 
 class Triples(NamedTuple):
@@ -78,10 +81,20 @@ def _portion(total: int, count: Ints, length: Ints) -> Ints:
 
 def _decayed(times: Ints, path: Ints, last: Ints, half_life: int) -> Ints:
     # Ages count from the newest impression, so that no path underflows to nothing.
-    factors = np.rint(np.exp2((times - times[last]) / half_life) * _DECAY_GRID).astype(np.int64)
+    factors = decay_factors((times[last] - times) / half_life)
     totals = running_totals(path, factors)
     so_far: Ints = np.rint(totals / totals[last] * ONE).astype(np.int64)
     return so_far
+
+
+def decay_factors(half_lives: Floats) -> Ints:
+    """2**-x on the grid. The last bit of `np.exp2` varies with the processor, and a replay's totals must not."""
+    whole = np.rint(half_lives)
+    exponent, factors = (whole - half_lives) * _LN_2, np.zeros(len(half_lives))
+    for coefficient in _EXPONENTIAL_SERIES:
+        factors *= exponent
+        factors += coefficient
+    return np.rint(np.ldexp(factors * _DECAY_GRID, -np.minimum(whole, 64).astype(np.int32))).astype(np.int64)
 
 
 def _by_position(positions: Positions, count: Ints, length: Ints) -> Ints:

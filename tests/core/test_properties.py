@@ -1,6 +1,7 @@
 """Seeded random logs, on every combination of rule, unit and enforcement point."""
 
 import random
+import zlib
 from collections import Counter
 from dataclasses import replace
 from fractions import Fraction
@@ -11,6 +12,7 @@ import pytest
 
 from stream_attr.core import paths
 from stream_attr.core.calendar import FOREVER
+from stream_attr.core.credit import decay_factors
 from stream_attr.core.engine import attribute
 from stream_attr.core.policy import ENFORCEMENTS, ONE, RULES, UNITS, Positions
 from stream_attr.core.validity import judge
@@ -131,3 +133,10 @@ def test_adjacent_logs_stay_within_the_constant_in_each_epoch(rule, unit, enforc
                 assert moved <= c0 * policy.bound * ONE * query.sensitivity
         assert largest <= c0 * policy.bound
         assert largest > 0 or enforcement == "admission"
+
+
+def test_decay_is_the_same_to_the_last_bit_on_every_processor():
+    half_lives = np.append(np.arange(4_000_000) / 1_000_003, [36, 37.1, 1e12])
+    factors = decay_factors(half_lives)
+    assert np.abs(factors - np.exp2(36 - half_lives)).max() < 0.501
+    assert zlib.crc32(factors[:-3].astype("<i8").tobytes()) == 3436710553
