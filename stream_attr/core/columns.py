@@ -11,6 +11,7 @@ from typing import Literal
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from stream_attr.core.arrays import Hashes, Ints, Mask, opens_run, stable_order
 
@@ -45,6 +46,11 @@ def take(frame: pl.DataFrame, rows: Ints) -> pl.DataFrame:
         return frame[rows]
     index = pl.Series(rows.astype(np.uint32))
     return pl.DataFrame([column.rechunk().gather(index) for column in frame])
+
+
+def byte_grid(text: pl.Series, width: int) -> NDArray[np.uint8]:
+    """A row of bytes for each text. All must be `width` bytes long."""
+    return text.cast(pl.Binary).bin.reinterpret(dtype=pl.Array(pl.UInt8, width)).to_numpy()
 
 
 def json_string(text: pl.Expr) -> pl.Expr:

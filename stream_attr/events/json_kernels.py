@@ -1,7 +1,7 @@
 """Compiled loops that check JSON records and find their members. They accept only what is beyond doubt.
 
-Every record ends with a line feed, which stops each loop, and at least READ_AHEAD more bytes follow it.
-Numba's cache follows this file alone: touch it after changing a constant that it imports.
+Every record ends with a line feed, which stops each loop. Only one that VECTOR_BYTES more bytes follow is read.
+Numba's cache follows this file alone: touch it after changing anything that it imports.
 """
 
 from collections.abc import Callable
@@ -9,23 +9,30 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from llvmlite import ir
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from stream_attr.core.arrays import Ints, Mask
 from stream_attr.events.json_keys import CHILD, COLUMN, EXACT, INITIAL, LOOSE, PADDING, Keys
 from stream_attr.events.table import MAX_NESTING, MAX_ROW_BYTES
+from stream_attr.events.vectors import (
+    VECTOR_BYTES,
+    ascii_bytes,
+    bytes_in_line,
+    copy_vector,
+    equal_bytes,
+    ordinary_bytes,
+)
 
 Bytes = NDArray[np.uint8]
 Function = TypeVar("Function", bound=Callable[..., Any])
-READ_AHEAD = 32
-_VECTOR = ir.VectorType(ir.IntType(8), READ_AHEAD)
 # What a cell holds. LONG_FRACTION has more digits than a float keeps, so its text is not yet the value's.
 MISSING, ASCII, UNICODE, ESCAPED, FRACTION, LONG_FRACTION = range(6)
 _FLOAT_DIGITS, _MOST_DIGITS = 15, 100
 _DOUBT = -1
-_QUOTE, _BACKSLASH, _COMMA, _COLON, _POINT, _MINUS, _PLUS, _ZERO, _SPACE = b'"\\,:.-+0 '
+_MEMBERS_RECALLED = 256
+_PLACE, _LENGTH, _NODE, _ENTRY = range(4)
+_ROWS_IN_CACHE = 64
+_QUOTE, _BACKSLASH, _COMMA, _COLON, _POINT, _MINUS, _PLUS, _ZERO, _SPACE, _LINE_FEED = b'"\\,:.-+0 \n'
 _OPEN_OBJECT, _CLOSE_OBJECT, _OPEN_ARRAY, _CLOSE_ARRAY = b"{}[]"
 _LETTER_E, _LETTER_U, _LOWER_CASE = *b"eu", 0x20
 _TRUE, _FALSE, _NULL = (np.frombuffer(word, np.uint8) for word in (b"true", b"false", b"null"))
@@ -46,38 +53,6 @@ def _compiled(function: Function) -> Function:
 
 def _inlined(function: Function) -> Function:
     return cast(Function, numba.njit(forceinline=True)(function))
-
-
-def _vector_at(context: Any, builder: Any, array_type: Any, array: Any, at: Any) -> Any:
-    first = builder.gep(context.make_array(array_type)(context, builder, array).data, [at])
-    return builder.bitcast(first, _VECTOR.as_pointer())
-
-
-def _vector_search(_: object, data: Any, at: Any) -> Any:
-    """How many of the READ_AHEAD bytes from `at` on come before a quote, backslash, control or non-ASCII byte."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        text = builder.load(_vector_at(context, builder, data, *arguments), align=1)
-        quote, backslash, other = (
-            builder.icmp_signed(relation, text, _VECTOR([code] * READ_AHEAD))
-            for relation, code in (("==", _QUOTE), ("==", _BACKSLASH), ("<", _SPACE))
-        )
-        found = builder.bitcast(builder.or_(builder.or_(quote, backslash), other), ir.IntType(READ_AHEAD))
-        return builder.zext(builder.cttz(found, ir.IntType(1)(0)), ir.IntType(64))
-
-    return numba.int64(data, numba.int64), generate
-
-
-def _vector_copy(_: object, source: Any, start: Any, target: Any, at: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        text = builder.load(_vector_at(context, builder, source, *arguments[:2]), align=1)
-        builder.store(text, _vector_at(context, builder, target, *arguments[2:]), align=1)
-
-    return numba.void(source, numba.int64, target, numba.int64), generate
-
-
-_ordinary_bytes: Any = intrinsic(_vector_search)
-_copy_vector: Any = intrinsic(_vector_copy)
 
 
 @_inlined
@@ -115,9 +90,9 @@ def _string(data: Bytes, at: int) -> tuple[int, int]:
     """From just past an opening quote: the place of the closing one, and what kind of text lies between."""
     kind = ASCII
     while True:
-        run = _ordinary_bytes(data, at)
+        run = ordinary_bytes(data, at)
         at += run
-        if run == READ_AHEAD:
+        if run == VECTOR_BYTES:
             continue
         byte = _byte(data, at)
         if byte == _QUOTE:
@@ -173,6 +148,24 @@ def _holds_loosely(data: Bytes, at: int, end: int, text: Bytes, start: int, stop
 
 
 @_compiled
+def find_lines(data: Bytes, edges: Ints) -> tuple[int, bool]:
+    """Fills in as many edges as fit. Returns the number of lines, and whether all is ASCII."""
+    count, is_ascii = 0, True
+    for start in range(0, len(data), VECTOR_BYTES):
+        at, stop = start, min(start + VECTOR_BYTES, len(data))
+        roomy = stop + VECTOR_BYTES <= len(data)
+        is_ascii &= ascii_bytes(data, at) == VECTOR_BYTES if roomy else data[at:stop].max() <= 127
+        while at < stop:
+            at += bytes_in_line(data, at) if roomy else 0
+            if at < stop and _byte(data, at) == _LINE_FEED:
+                count += 1
+                if count < len(edges):
+                    edges[count] = at + 1
+            at += 1
+    return count, is_ascii
+
+
+@_compiled
 def find_cells(
     data: Bytes, edges: Ints, keys: Keys, never_boolean: Mask, cells: NDArray[np.int32], doubtful: Mask
 ) -> None:
@@ -181,13 +174,17 @@ def find_cells(
     closers, nodes = np.zeros(MAX_NESTING + 1, np.uint8), np.zeros(MAX_NESTING + 1, np.int64)
     # The row in which each entry was last met, and the columns that want the value which comes next.
     met, wanted = np.full(len(entries), -1), np.zeros(len(entries), np.int64)
+    # Records tend to repeat their keys. For the nth member of an earlier one: where its key stands, its length with
+    # quotes and colon, its node, and the one entry that it matched, if any.
+    recalled = np.zeros((_MEMBERS_RECALLED, 4), np.int64)
+    recalled[:, _LENGTH] = VECTOR_BYTES + 1
     for row in range(len(doubtful)):
         at, end = edges[row], edges[row + 1] - 1
-        if doubtful[row] or end - at > MAX_ROW_BYTES or end + READ_AHEAD >= len(data):
+        if doubtful[row] or end - at > MAX_ROW_BYTES or end + VECTOR_BYTES >= len(data):
             doubtful[row] = True
             continue
         at = _skip_space(data, at, end)
-        depth, child, wants, exact_finds = 0, 0, 0, 0
+        depth, child, wants, exact_finds, member = 0, 0, 0, 0, 0
         sound, inexact, foreign = _byte(data, at) == _OPEN_OBJECT, False, False
         while sound:
             byte, start, stop, kind, opened = _byte(data, at), at, at, ASCII, False
@@ -234,38 +231,69 @@ def find_cells(
             if closers[depth] == _CLOSE_ARRAY:
                 continue
 
+            member = (member + 1) & (_MEMBERS_RECALLED - 1)
+            length = recalled[member, _LENGTH]
+            if recalled[member, _NODE] == node and equal_bytes(data, at, recalled[member, _PLACE]) >= length:
+                at, entry = _skip_space(data, at + length, end), recalled[member, _ENTRY]
+                if entry >= 0:
+                    sound, met[entry] = met[entry] != row, row
+                    child, wanted[0] = entries[entry, CHILD], entries[entry, COLUMN]
+                    wants = int(wanted[0] >= 0)
+                continue
+
             start = at + 1
             stop, kind = _string(data, start) if _byte(data, at) == _QUOTE else (_DOUBT, ASCII)
             at = _skip_space(data, stop + 1, end)
             if stop == _DOUBT or _byte(data, at) != _COLON:
                 sound = False
                 break
+            simple, match = kind == ASCII and at == stop + 1, -1
             at = _skip_space(data, at + 1, end)
-            if node < 0 or (kind == ASCII and not initials[node, _byte(data, start)]):
-                continue
-            sound, foreign = kind != ESCAPED, foreign or kind == UNICODE
+            candidates = range(0)
+            if node >= 0 and (kind != ASCII or initials[node, _byte(data, start)]):
+                candidates = range(node_edges[node], node_edges[node + 1])
+                sound, foreign = kind != ESCAPED, foreign or kind == UNICODE
             initial = _FOLDED[_byte(data, start)] if kind == ASCII and stop > start else 0
-            for entry in range(node_edges[node], node_edges[node + 1]):
+            for entry in candidates:
                 if initial and initial != entries[entry, INITIAL]:
                     continue
                 first, last = entries[entry, EXACT], entries[entry, LOOSE]
                 if stop - start != last - first or not _holds(data, start, text, first, last):
                     if kind != ASCII or not _holds_loosely(data, start, stop, text, last, entries[entry, LOOSE + 1]):
                         continue
-                    inexact = True
+                    inexact, simple = True, False
+                simple, match = simple and match < 0, entry
                 sound, met[entry] = sound and met[entry] != row, row
                 if entries[entry, COLUMN] >= 0:
                     wanted[wants], wants = entries[entry, COLUMN], wants + 1
                 else:
                     sound, child = sound and child < 0, entries[entry, CHILD]
+            if simple:
+                recalled[member, _PLACE], recalled[member, _LENGTH] = start - 1, stop - start + 3
+                recalled[member, _NODE], recalled[member, _ENTRY] = node, match
         # A key outside ASCII may be a loose spelling, which only an exact one outranks.
         doubtful[row] = not sound or (foreign and (inexact or exact_finds < len(cells)))
 
 
 @_compiled
-def copy_cells(data: Bytes, cells: NDArray[np.int32], point: int, doubtful: Mask, text: Bytes, offsets: Ints) -> bool:
-    """Spells out one column, and says whether it is all ASCII with nothing to trim. `text` has READ_AHEAD to spare."""
-    size, plain = 0, True
+def copy_cells(
+    data: Bytes, cells: NDArray[np.int32], points: Bytes, doubtful: Mask, text: Bytes, offsets: Ints
+) -> bool:
+    """Spells out each column in `text`, from its first offset on, where it has VECTOR_BYTES to spare.
+
+    Says whether all is ASCII with nothing to trim.
+    """
+    plain = True
+    for low in range(0, len(doubtful), _ROWS_IN_CACHE):
+        high = low + _ROWS_IN_CACHE
+        for column, point in enumerate(points):
+            plain &= _copy(data, cells[column, low:high], point, doubtful[low:high], text, offsets[column, low:])
+    return plain
+
+
+@_inlined
+def _copy(data: Bytes, cells: NDArray[np.int32], point: int, doubtful: Mask, text: Bytes, offsets: Ints) -> bool:
+    size, plain = offsets[0], True
     for row in range(len(cells)):
         at, end, kind = cells[row, 0], cells[row, 0] + cells[row, 1], cells[row, 2]
         if kind != MISSING and not doubtful[row]:
@@ -280,8 +308,8 @@ def copy_cells(data: Bytes, cells: NDArray[np.int32], point: int, doubtful: Mask
                 following = _unescape(data, at, end, text, size)
                 doubtful[row], size = following == _DOUBT, max(following, size)
             else:
-                for place in range(0, end - at, READ_AHEAD):
-                    _copy_vector(data, at + place, text, size + place)
+                for place in range(0, end - at, VECTOR_BYTES):
+                    copy_vector(data, at + place, text, size + place)
                 size += end - at
         offsets[row + 1] = size
     return plain

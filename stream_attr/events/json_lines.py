@@ -19,9 +19,14 @@ _records_seen = 0
 
 def parse_lines(block: bytes, request: Request) -> Table:
     """`block` is whole lines, each with its line end."""
-    edges = line_edges(block)
+    if _records_seen > _RECORDS_BEFORE_COMPILED:
+        from stream_attr.events.json_bulk import split_lines
+
+        edges, known_ascii = split_lines(block)
+    else:
+        edges, known_ascii = line_edges(block), False
     check_line_count(len(edges) - 1)
-    table = _parse(block, edges, request)
+    table = _parse(block, edges, request, known_ascii)
     table.is_filler = lambda original: not original.strip()
     return table
 
@@ -45,7 +50,7 @@ def _worth_compiled_code(count: int) -> bool:
     return count >= _FEWEST_FOR_COMPILED and _records_seen > _RECORDS_BEFORE_COMPILED
 
 
-def _parse(block: bytes, edges: Ints, request: Request) -> Table:
+def _parse(block: bytes, edges: Ints, request: Request, known_ascii: bool = False) -> Table:
     count = len(edges) - 1
 
     def original(row: int) -> bytes:
@@ -55,7 +60,7 @@ def _parse(block: bytes, edges: Ints, request: Request) -> Table:
     if _worth_compiled_code(count) and len(block) < 2**31:
         from stream_attr.events.json_bulk import read_bulk
 
-        columns, doubtful, plain = read_bulk(block, edges, request)
+        columns, doubtful, plain = read_bulk(block, edges, request, known_ascii=known_ascii)
         rows = np.flatnonzero(doubtful)
     else:
         columns, rows, plain = [], np.arange(count), True

@@ -10,14 +10,13 @@ from stream_attr.config.model import Config, Dialect
 from stream_attr.core.arrays import Ints, Mask
 from stream_attr.core.columns import NUMBER_FIELD, REQUIRED, Kind, event_schema
 from stream_attr.errors import excerpt
-from stream_attr.events.columnar import as_text
 from stream_attr.events.numbers import read_numbers
 from stream_attr.events.reading import Reading
 from stream_attr.events.table import KIND_COLUMN, MAX_EVENT_BYTES, Rejection, Request, Table
+from stream_attr.events.text import clean_text
 from stream_attr.events.times import read_times
 from stream_attr.release.totals import matches
 
-_PADDING = " \t\r\n\xa0\u3000\ufeff"
 _REMEDIES = {
     "bad_timestamp": "is not a time in a known form; set input.time_format",
     "ambiguous_date": (
@@ -195,23 +194,4 @@ class _KindMapper:
 
 
 def _text(column: pl.Series, plain: bool) -> pl.Series:
-    if plain:
-        return column
-    text = as_text(column.fill_nan(None) if column.dtype.is_float() else column)
-    if not _needs_cleaning(text):
-        return text
-    text = text.str.strip_chars(_PADDING).str.normalize("NFC")
-    return text.set(text == "", None)
-
-
-def _needs_cleaning(text: pl.Series) -> bool:
-    """Looking is several times cheaper than cleaning."""
-    lengths = text.str.len_bytes().drop_nulls().to_numpy()
-    if not len(lengths) or not lengths.min():
-        return bool(len(lengths))
-    # As signed bytes, all that is not ASCII lies below zero.
-    data = np.frombuffer(text.str.join("").cast(pl.Binary).item(), np.int8)
-    if (lowest := data.min()) > ord(" ") or lowest < 0:
-        return bool(lowest < 0)
-    ends = np.cumsum(lengths, dtype=np.int64)
-    return bool(min(data[ends - 1].min(), data[ends - lengths].min()) <= ord(" "))
+    return column if plain else clean_text(column)

@@ -19,6 +19,7 @@ from stream_attr.config.document import marked_encoding
 from stream_attr.errors import InputError
 
 BLOCK_BYTES = 12 << 20
+_LONG_LINE_BYTES = 200
 # A row over MAX_ROW_BYTES is set aside whole. One over this is not even held.
 MAX_LINE_BYTES = 16 << 20
 STDIN = "-"
@@ -91,14 +92,17 @@ def _decompressed(file: BinaryIO) -> Iterator[bytes]:
         elif magic.startswith(_GZIP):
             yield from iter(partial(gzip.GzipFile(fileobj=file).read, BLOCK_BYTES), b"")
         else:
-            yield from iter(partial(_read_to_line_end, file), b"")
+            # Each block has a fixed cost, which long lines would spread over too few rows.
+            sample = os.pread(file.fileno(), 1 << 16, 0)
+            long_lines = 0 < sample.count(b"\n") < len(sample) // _LONG_LINE_BYTES
+            yield from iter(partial(_read_to_line_end, file, BLOCK_BYTES * (2 if long_lines else 1)), b"")
     except (EOFError, zlib.error, gzip.BadGzipFile, zstandard.ZstdError) as error:
         raise InputError(f"The compressed data is damaged or cut short ({error}). Copy or export it again.") from None
 
 
-def _read_to_line_end(file: BinaryIO) -> bytes:
+def _read_to_line_end(file: BinaryIO, size: int) -> bytes:
     """A chunk that ends with a line is a block as it stands, which spares a copy."""
-    return file.read(BLOCK_BYTES + os.pread(file.fileno(), 4096, file.tell() + BLOCK_BYTES).find(b"\n") + 1)
+    return file.read(size + os.pread(file.fileno(), 4096, file.tell() + size).find(b"\n") + 1)
 
 
 def _zstd_pieces(file: BinaryIO) -> Iterator[bytes]:

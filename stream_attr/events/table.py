@@ -32,7 +32,7 @@ class Rejection(NamedTuple):
 def check_line_count(lines: int) -> None:
     """Lines this short can only be unusable, and keeping a reason for each would take gigabytes."""
     if lines > MAX_LINES_IN_A_BLOCK:
-        raise InputError(f"It has over {MAX_LINES_IN_A_BLOCK:,} lines within 12 MiB. Check that the file is a log.")
+        raise InputError(f"It has over {MAX_LINES_IN_A_BLOCK:,} lines within 24 MiB. Check that the file is a log.")
 
 
 def too_large(line: int, original: bytes) -> Rejection:

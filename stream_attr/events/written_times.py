@@ -4,10 +4,11 @@ import re
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from stream_attr.config.model import Dialect
 from stream_attr.core.arrays import Ints
-from stream_attr.core.columns import integers
+from stream_attr.core.columns import byte_grid, integers
 from stream_attr.events.civil import AMBIGUOUS_DATE, NO_OFFSET, UNREADABLE, Civil, to_instants
 
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
@@ -24,41 +25,58 @@ _WRITTEN = (
     r"\s?(?<half>[ap]m)? ?(?<utc>z|utc|gmt)?(?:(?<sign>[+-])(?<oh>[0-9]{2})(?::?(?<om>[0-9]{2}))?)?(?: utc)?)?$"
 )
 _FIXED_ISO = re.compile(rb"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.(\d{1,9}))?(Z|[+-]\d\d:\d\d)?")
+_ROWS_IN_CACHE = 16_384
 
 
 def read_fixed_iso(text: pl.Series, dialect: Dialect) -> Ints:
     """A shortcut for the usual spelling. It leaves UNREADABLE wherever `read_written` has to decide."""
+    widths = text.str.len_bytes().fill_null(0).to_numpy()
+    if len(widths) and widths.min() == widths.max():
+        return _read_equally_long(text, dialect)
     instants = np.full(len(text), UNREADABLE)
-    widths = integers(text.str.len_bytes().fill_null(0))
     for width in np.flatnonzero(np.bincount(np.minimum(widths, 40))[:36]).tolist():
         rows = np.flatnonzero(widths == width)
-        if layout := _FIXED_ISO.fullmatch(text[int(rows[0])].encode()) if width else None:
-            same = text if len(rows) == len(text) else text.gather(rows)
-            grid = same.cast(pl.Binary).bin.reinterpret(dtype=pl.Array(pl.UInt8, width)).to_numpy()
-            instants[rows] = _read_like(layout, np.ascontiguousarray(grid.T), dialect)
+        instants[rows] = _read_equally_long(text.gather(rows), dialect)
     return instants
 
 
-def _read_like(layout: re.Match[bytes], characters: np.ndarray, dialect: Dialect) -> Ints:
-    digits = characters - ord("0")
-    alike = np.ones(characters.shape[1], dtype=np.bool_)
-    for position, expected in enumerate(layout[0]):
-        alike &= digits[position] <= 9 if chr(expected).isdigit() else characters[position] == expected
+def _read_equally_long(text: pl.Series, dialect: Dialect) -> Ints:
+    if not (layout := _FIXED_ISO.fullmatch((text[0] or "").encode())):
+        return np.full(len(text), UNREADABLE)
+    grid, step = byte_grid(text, len(layout[0])), min(len(text), _ROWS_IN_CACHE)
+    example = np.frombuffer(layout[0], np.uint8)
+    is_digit = example - ord("0") <= 9
+    # Long flat arrays compare many times faster than rows of a few bytes.
+    lowest, spread = (
+        np.tile(row.astype(np.uint8), step) for row in (np.where(is_digit, ord("0"), example), is_digit * 9)
+    )
+    pieces = []
+    for start in range(0, len(grid), step):
+        characters = grid[start : start + step].ravel()
+        digits = characters - lowest[: len(characters)]
+        instants = to_instants(_civil(layout, digits), dialect)
+        if (strange := digits > spread[: len(digits)]).any():
+            instants[np.flatnonzero(strange) // len(example)] = UNREADABLE
+        pieces.append(instants)
+    return np.concatenate(pieces)
 
-    def number(start: int, width: int) -> Ints:
-        value = np.zeros(characters.shape[1], dtype=np.int32)
-        for position in range(start, start + width):
-            value = value * 10 + digits[position]
-        return value.astype(np.int64)
 
-    decimals = min(len(layout[1] or b""), 6)
-    offset = np.full(len(alike), 0 if layout[2] else NO_OFFSET)
+def _civil(layout: re.Match[bytes], digits: NDArray[np.uint8]) -> Civil:
+    width, pairs = len(layout[0]), digits[:-1] * 10 + digits[1:]
+
+    def number(start: int, length: int = 2) -> Ints:
+        value = (digits if length % 2 else pairs)[start::width].astype(np.int64)
+        for position in range(start + 2 - length % 2, start + length, 2):
+            value = value * 100 + pairs[position::width]
+        return value
+
+    decimals, count = min(len(layout[1] or b""), 6), len(digits) // width
+    microsecond = number(20, decimals) * 10 ** (6 - decimals) if decimals else np.zeros(count, np.int64)
+    offset = np.full(count, 0 if layout[2] else NO_OFFSET)
     if layout[2] and layout[2] != b"Z":
         at = layout.start(2)
-        offset = (number(at + 1, 2) * 60 + number(at + 4, 2)) * (-1 if layout[2].startswith(b"-") else 1)
-    month, day, hour, minute, second = (number(start, 2) for start in (5, 8, 11, 14, 17))
-    civil = Civil(number(0, 4), month, day, hour, minute, second, number(20, decimals) * 10 ** (6 - decimals), offset)
-    return np.where(alike, to_instants(civil, dialect), UNREADABLE)
+        offset = (number(at + 1) * 60 + number(at + 4)) * (-1 if layout[2].startswith(b"-") else 1)
+    return Civil(number(0, 4), number(5), number(8), number(11), number(14), number(17), microsecond, offset)
 
 
 def read_written(text: pl.Series, dialect: Dialect, evidence: set[tuple[str, str]]) -> Ints:

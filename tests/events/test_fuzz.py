@@ -3,6 +3,7 @@
 import contextlib
 import json
 import random
+import unicodedata
 
 import numpy as np
 import polars as pl
@@ -15,12 +16,15 @@ from stream_attr import StreamAttrError, load_config
 from stream_attr.config import inputs, measurement, queries, services
 from stream_attr.config.model import Dialect
 from stream_attr.events import json_lines
+from stream_attr.events.byte_search import line_edges
+from stream_attr.events.civil import UNREADABLE
 from stream_attr.events.delimited import Layout, Splitter
-from stream_attr.events.json_bulk import read_bulk
+from stream_attr.events.json_bulk import read_bulk, split_lines
 from stream_attr.events.json_lines import parse_records
 from stream_attr.events.json_record import read_record
 from stream_attr.events.reader import open_logs, read_log
 from stream_attr.events.table import Rejection, Request
+from stream_attr.events.text import clean_text
 from stream_attr.events.written_times import read_fixed_iso, read_written
 from stream_attr.reports.guarantee import state_guarantee
 from tests.events.test_formats import SAVED_AS
@@ -115,6 +119,41 @@ def test_damaged_json_records_mean_the_same_alone_and_in_bulk(request_):
     assert count_read_in_bulk([mutated(pick.choice(USUAL_RECORDS), pick) for _ in range(60_000)], request_) > 500
 
 
+def test_keys_recalled_from_earlier_records_mean_the_same():
+    pick, keys = random.Random(1), ["id", "ID", "idx", "a", "b", "a.b", "user_id", "userId", "k" * 29, "k" * 30]
+
+    def record(depth):
+        members = (
+            f'"{pick.choice(keys)}"{pick.choice([":", ":", ": ", " :"])}'
+            + (record(depth - 1) if depth and pick.random() < 0.3 else pick.choice(["null", "1", '"x"', '"y"']))
+            for _ in range(pick.randint(0, 3))
+        )
+        return "{" + ",".join(members) + "}"
+
+    request = Request(("id", "a.b", "a.id", "user_id", "userId", "k" * 29))
+    assert count_read_in_bulk([record(2).encode() for _ in range(30_000)], request) > 10_000
+
+
+@given(st.lists(st.sampled_from([b"\n", b"\r", b"\x80", b"x", b"y" * 31, b"z" * 200]), max_size=40).map(b"".join))
+def test_compiled_code_finds_every_line(block):
+    edges, is_ascii = split_lines(block)
+    assert (edges.tolist(), is_ascii) == (line_edges(block).tolist(), block.isascii())
+
+
+@pytest.mark.parametrize("usual", ["short", "in side", "a text too long to be inline"])
+@pytest.mark.parametrize(
+    "odd", ["{}", "", None, " {}", "{}\t", "e\u0301{}", "{}\xa0", "{}e\u0301.", "{:.3}", "{:x<12}"]
+)
+def test_one_odd_text_among_many_is_cleaned(tmp_path, usual, odd):
+    odd = odd and odd.format(usual)
+    expected = unicodedata.normalize("NFC", odd.strip()) if odd else None
+    for place in (0, 7001, 29_999):
+        column = pl.Series("id", [usual] * 30_000).scatter(place, odd)
+        column.to_frame().write_parquet(tmp_path / "a", row_group_size=7000)
+        for each in (column, pl.read_parquet(tmp_path / "a")["id"], pl.concat([column, column], rechunk=True)[30_000:]):
+            assert clean_text(each).to_list() == [usual] * place + [expected] + [usual] * (29_999 - place)
+
+
 def test_records_in_doubt_take_their_place_among_the_others(monkeypatch):
     records = [*USUAL_RECORDS, b"[", b'{"id":1e2,"id":"again"}', b'{"id":true}', b'{"id":"\xff"}'] * 5
     monkeypatch.setattr(json_lines, "_RECORDS_BEFORE_COMPILED", 0)
@@ -146,6 +185,17 @@ def test_the_shortcut_for_iso_times_agrees_with_the_general_reader(text):
     column, dialect = pl.Series([text]), Dialect("America/New_York")
     fast, general = read_fixed_iso(column, dialect)[0], read_written(column, dialect, set())[0]
     assert fast == general
+
+
+@pytest.mark.parametrize("ending", ["", "Z", ".5Z", ".123-03:30", ".1234", ".123456789+01:00"])
+def test_damaged_iso_times_in_a_long_column_are_never_misread(ending):
+    pick, dialect = random.Random(0), Dialect("Europe/Berlin")
+    texts = [f"2026-{n % 12 + 1:02}-{n % 31 + 1:02}T{n % 24:02}:{n % 59:02}:{n % 60:02}{ending}" for n in range(40_000)]
+    for row in range(1, len(texts), 3):
+        at = pick.randrange(len(texts[row]))
+        texts[row] = texts[row][:at] + pick.choice("09/:-+ TZx") + texts[row][at + 1 :]
+    fast, general = read_fixed_iso(pl.Series(texts), dialect), read_written(pl.Series(texts), dialect, set())
+    assert (fast[::3] == general[::3]).all() and ((fast == general) | (fast == UNREADABLE)).all()
 
 
 def test_damaged_configurations(tmp_path):
