@@ -72,7 +72,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_max_rejected(replay)
     replay.add_argument(
-        "--memory-mib", type=_positive, default=512, metavar="N", help="events to hold before spilling to TMPDIR (512)"
+        "--memory-mib", type=_positive, default=768, metavar="N", help="events to hold before spilling to TMPDIR (768)"
     )
 
     _add_logs(command("publish", "send recorded logs to the input topics", f"-c shop.toml {_LOGS}"))

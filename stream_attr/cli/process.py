@@ -23,6 +23,15 @@ def tune_process(*, long_lived: bool = False) -> None:
     if sys.platform == "linux":
         with suppress(OSError, AttributeError):
             _tune_glibc(ctypes.CDLL(None), long_lived)
+        with suppress(OSError), open("/proc/cpuinfo") as description:
+            # NumPy refuses to start with both variables set.
+            if sorts_slowly_with_avx512(description.read(8192)) and "NPY_ENABLE_CPU_FEATURES" not in os.environ:
+                os.environ.setdefault("NPY_DISABLE_CPU_FEATURES", "X86_V4 AVX512_ICL AVX512_SPR")
+
+
+def sorts_slowly_with_avx512(cpuinfo: str) -> bool:
+    """AMD's Zen 4 runs the compressing store in microcode, so NumPy sorts four times faster there with AVX2."""
+    return "AuthenticAMD" in cpuinfo and "cpu family\t: 25\n" in cpuinfo and " avx512f " in cpuinfo
 
 
 def _tune_glibc(libc: ctypes.CDLL, long_lived: bool) -> None:

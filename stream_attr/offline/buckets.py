@@ -7,17 +7,20 @@ import threading
 from collections.abc import Iterator, Mapping
 from typing import IO, NamedTuple
 
+import nanoarrow
 import numpy as np
 import polars as pl
 
-from stream_attr.core.arrays import Hashes
-from stream_attr.core.columns import take
+from stream_attr.core.arrays import Hashes, Ints
+from stream_attr.core.columns import byte_grid
 
 _BUCKETS = 128
 _NUMBERS = np.arange(_BUCKETS, dtype=np.uint8)
 _BATCH_BYTES = 36 << 20
 _SPILL_BYTES = 64 << 20
 _MAX_SPLITS = 3
+# A string is a view of 16 bytes, which holds a short text itself and points to a longer one.
+_VIEW_BYTES, _LONGEST_INLINE = 16, 12
 
 
 class _Held(NamedTuple):
@@ -30,12 +33,24 @@ class _Held(NamedTuple):
         return self.frame.slice(self.edges[low], self.edges[high] - self.edges[low])
 
 
-def _bytes_held(frame: pl.DataFrame) -> int:
-    """A string is a view of 16 bytes. A long one adds its text, and may keep that of rows that were filtered out."""
-    # Rows come sorted by a hash of their user, so the first few are a fair sample.
-    samples = [column.head(32).to_list() for column in frame if column.dtype == pl.String]
-    text = sum(len(value) for sample in samples for value in sample if value and len(value) > 12)
-    return frame.height * (8 * (frame.width + len(samples)) + 2 * text // max(min(frame.height, 32), 1))
+def _reordered(frame: pl.DataFrame, order: Ints) -> tuple[pl.DataFrame, int]:
+    """With the bytes that it takes. Long texts are copied, or they would pin those of rows that were filtered out."""
+    index, columns, size = pl.Series(order.astype(np.uint32)), [], 0
+    for column in frame:
+        size += len(order) * (_VIEW_BYTES if column.dtype == pl.String else 8)
+        lengths = column.str.len_bytes().fill_null(0).to_numpy() if column.dtype == pl.String else np.zeros(0)
+        if (longest := int(lengths.max(initial=0))) <= _LONGEST_INLINE:
+            columns.append(column.rechunk().gather(index))
+            continue
+        size += int(lengths.sum(dtype=np.int64))
+        if lengths.min() < longest:
+            columns.append((column + "").rechunk().gather(index))
+            continue
+        # UUIDs and digests can move along with their rows, so that a bucket's lie side by side when it is read.
+        buffers = [None, np.arange(len(order) + 1) * longest, byte_grid(column, longest).take(order, axis=0).ravel()]
+        array = nanoarrow.c_array_from_buffers(nanoarrow.large_string(), len(order), buffers)
+        columns.append(pl.Series(array).alias(column.name))
+    return pl.DataFrame(columns), size
 
 
 class Batch(NamedTuple):
@@ -57,7 +72,10 @@ class Buckets:
         self._schemas, self._memory, self._depth = schemas, memory, depth
         self._lock = threading.Lock()
         self._held: dict[str, list[_Held]] = {stream: [] for stream in schemas}
-        self._held_bytes = dict.fromkeys(schemas, 0)
+        self._held_bytes = 0
+        # What came after the memory was full, and is not yet enough to be worth writing.
+        self._waiting: dict[str, list[_Held]] = {stream: [] for stream in schemas}
+        self._waiting_bytes = dict.fromkeys(schemas, 0)
         self._spilled: dict[str, list[list[tuple[int, int]]]] = {
             stream: [[] for _ in range(_BUCKETS)] for stream in schemas
         }
@@ -77,18 +95,22 @@ class Buckets:
         """`hashes` are those of the frame's `user_id`. Any thread may call this."""
         bucket = (hashes >> 57).astype(np.uint8)
         order = np.argsort(bucket, kind="stable")
-        held = _Held(take(frame, order), [*np.searchsorted(bucket[order], _NUMBERS).tolist(), len(order)])
-        size = _bytes_held(held.frame)
+        frame, size = _reordered(frame, order)
+        held = _Held(frame, [*np.searchsorted(bucket[order], _NUMBERS).tolist(), len(order)])
+        spill_bytes = min(_SPILL_BYTES, self._memory // 8)
         with self._lock:
             self._sizes += np.diff(held.edges) * (size // max(len(bucket), 1))
-            self._held[stream].append(held)
-            self._held_bytes[stream] += size
-            crowded = self._scratch is not None or sum(self._held_bytes.values()) > self._memory
-            if not crowded or self._held_bytes[stream] < min(_SPILL_BYTES, self._memory // 4):
+            if self._held_bytes + size + spill_bytes * len(self._schemas) <= self._memory:
+                self._held[stream].append(held)
+                self._held_bytes += size
+                return
+            self._waiting[stream].append(held)
+            self._waiting_bytes[stream] += size
+            if self._waiting_bytes[stream] < spill_bytes:
                 return
             # Private, and nameless from the start: even a killed run leaves nothing behind.
             self._scratch = self._scratch or tempfile.TemporaryFile(prefix="stream-attr-")  # noqa: SIM115
-            spilling, self._held[stream], self._held_bytes[stream] = self._held[stream], [], 0
+            spilling, self._waiting[stream], self._waiting_bytes[stream] = self._waiting[stream], [], 0
         self._spill(stream, spilling, self._scratch)
 
     def _spill(self, stream: str, chunks: list[_Held], scratch: IO[bytes]) -> None:
@@ -102,7 +124,7 @@ class Buckets:
 
     def parts(self, stream: str, low: int, high: int) -> Iterator[pl.DataFrame]:
         yield self._schemas[stream].to_frame()
-        yield from (chunk.between(low, high) for chunk in self._held[stream])
+        yield from (chunk.between(low, high) for chunk in (*self._held[stream], *self._waiting[stream]))
         for offset, length in (place for places in self._spilled[stream][low:high] for place in places):
             assert self._scratch
             yield pl.read_ipc_stream(os.pread(self._scratch.fileno(), length, offset))

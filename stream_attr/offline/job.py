@@ -31,7 +31,7 @@ from stream_attr.reports.folder import write_reports
 from stream_attr.reports.guarantee import state_guarantee
 from stream_attr.reports.text import inert, iso_text
 
-DEFAULT_MEMORY = 512 << 20
+DEFAULT_MEMORY = 768 << 20
 _TOTALS_BETWEEN_MERGES = 1 << 20
 
 

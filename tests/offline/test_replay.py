@@ -10,6 +10,7 @@ import pytest
 import stream_attr
 from scripts.benchmark.logs import write_log
 from scripts.benchmark.measure import SETTINGS
+from stream_attr.cli.process import sorts_slowly_with_avx512
 from stream_attr.core import numbering
 from stream_attr.events import sources
 from stream_attr.offline.buckets import Buckets
@@ -110,6 +111,24 @@ def test_a_bucket_that_outgrows_the_memory_is_split_by_user():
     batches = [batch.load("rows") for batch in buckets.batches()]
     assert max(map(len, batches)) < 1000 and sum(map(len, batches)) == 5000
     assert sum(batch["user_id"].n_unique() for batch in batches) == 500
+
+
+@pytest.mark.parametrize("memory", [100_000, 400_000, 10**9])
+def test_rows_come_back_whole_whether_held_waiting_or_spilled(memory):
+    rows = [(f"{n % 700:036}", f"é{n:020}", "x" * (n % 30), f"{n:020}" if n % 9 else None, "", n) for n in range(5000)]
+    frame = pl.DataFrame(rows, ["user_id", *"abcde"], orient="row")
+    buckets = Buckets({"rows": frame.schema}, memory)
+    for part in (frame.clear(), *frame.iter_slices(130)):
+        buckets.add("rows", part, part["user_id"].hash().to_numpy())
+    assert pl.concat(batch.load("rows") for batch in buckets.batches()).sort("e").rows() == rows
+
+
+@pytest.mark.parametrize(
+    ("family", "flags", "slow"), [(25, "avx2 avx512f", True), (25, "avx2", False), (26, "avx512f", False)]
+)
+def test_only_zen_4_gives_up_avx512(family, flags, slow):
+    cpuinfo = f"vendor_id\t: AuthenticAMD\ncpu family\t: {family}\nflags\t\t: fpu {flags} adx\n"
+    assert sorts_slowly_with_avx512(cpuinfo) == slow
 
 
 def test_colliding_hashes_do_not_join_strangers(project, monkeypatch):
