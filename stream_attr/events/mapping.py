@@ -14,7 +14,7 @@ from stream_attr.events.numbers import read_numbers
 from stream_attr.events.reading import Reading
 from stream_attr.events.table import KIND_COLUMN, MAX_EVENT_BYTES, Rejection, Request, Table
 from stream_attr.events.text import clean_text
-from stream_attr.events.times import read_times
+from stream_attr.events.times import is_from_spreadsheet, read_times
 from stream_attr.release.totals import matches
 
 _REMEDIES = {
@@ -29,6 +29,12 @@ _REMEDIES = {
     "not_finite": "is NaN or infinite",
     "too_large": f"is over the limit of {MAX_EVENT_BYTES:,} bytes for the fields that are read",
 }
+
+
+def _remedy(reason: str, value: object) -> str:
+    if reason == "bad_timestamp" and is_from_spreadsheet(str(value)):
+        return "looks like a spreadsheet's day number or shortened number; export it again as yyyy-mm-dd hh:mm:ss"
+    return _REMEDIES[reason]
 
 
 @dataclass
@@ -141,7 +147,7 @@ class _KindMapper:
             if column is None:
                 details = [f"{excerpt(', '.join(self.sources.get(name, (name,))))} is missing or empty"] * len(found)
             else:
-                details = [f"{name} {excerpt(value)} {_REMEDIES[reason]}" for value in column.gather(found)]
+                details = [f"{name} {excerpt(value)} {_remedy(reason, value)}" for value in column.gather(found)]
             for row, detail in zip(rows[found].tolist(), details, strict=True):
                 faults.setdefault(row, (reason, detail))
 

@@ -31,6 +31,10 @@ _UNIT_EDGES = np.array([10**11, 10**14, 10**17])
 _NANOSECONDS = np.array(list(UNIX_FORMATS.values()))
 # In a report on later years, a Unix time before 1980 is something else, such as a spreadsheet's day number.
 _YEAR_1980 = 315_532_800 * SECOND
+# A spreadsheet shows a long number as 1.76723E+12, and saves it so, hours away from the truth.
+_SHORTENED = re.compile(r"\d\.\d{0,5}E\+\d\d")
+# Days since 1900, for the years 1982 to 2064.
+_DAY_NUMBER = re.compile(r"[3-5]\d{4}([.,]\d*)?")
 _MARKS = {"skipped_hour": SKIPPED_HOUR, "repeated_hour": REPEATED_HOUR, "ambiguous_date": AMBIGUOUS_DATE}
 
 
@@ -49,6 +53,11 @@ def read_times(column: pl.Series, dialect: Dialect, period_start: int) -> Readin
         reading.faults = {reason: instants == mark for reason, mark in _MARKS.items()}
         reading.faults["bad_timestamp"] = (instants < EARLIEST) | (instants >= LATEST)
     return reading
+
+
+def is_from_spreadsheet(text: str) -> bool:
+    """Whether an unreadable time has one of the two forms that no `time_format` describes."""
+    return bool(_SHORTENED.fullmatch(text) or _DAY_NUMBER.fullmatch(text))
 
 
 def _read_any(column: pl.Series, dialect: Dialect, modern: bool, evidence: set[tuple[str, str]]) -> Ints:
@@ -128,8 +137,7 @@ def _read_decimals(text: pl.Series, dialect: Dialect, modern: bool) -> Ints:
 
 
 def _spelled_out(number: str) -> str | None:
-    """A spreadsheet shows a long number as 1.76723E+12, and saves it so, hours away from the truth."""
-    if re.fullmatch(r"\d\.\d{0,5}E\+\d\d", number):
+    if _SHORTENED.fullmatch(number):
         return None
     return format(Decimal(number), ".9f")
 

@@ -38,6 +38,20 @@ def test_unusable_rows_are_counted_located_and_kept_whole(project):
     assert not (project.folder / "ledger.db").exists()
 
 
+@pytest.mark.parametrize(
+    ("time", "remedy"),
+    [
+        ("46027.39", "export it again"),
+        ("46027", "export it again"),
+        ("1.76761E+12", "export it again"),
+        ("day 5 of 2026", "set input.time_format"),
+    ],
+)
+def test_a_bad_time_gets_a_remedy_that_can_work(project, time, remedy):
+    project.write("conversions.csv", CONVERSIONS + f"c4,{time},ann,shop,1\n")
+    assert remedy in project.replay(status=1).err
+
+
 def test_rejected_rows_stay_text_in_a_spreadsheet(project):
     project.write("conversions.csv", CONVERSIONS + "=1+1,never,ann,shop,1\n")
     project.replay("--max-rejected", "15%", "--rejected", project.folder / "rejected.csv")
