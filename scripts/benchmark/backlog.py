@@ -78,7 +78,7 @@ async def _send_keyed(lab: Lab, log: Path) -> None:
 
 
 def kafka_streams(kafka: Kafka, redis: Redis, scratch: Path, log: Path, expected: Triples) -> Cost:
-    jars = install.kafka_classpath()
+    jars = install.kafka_classpath("kafka-streams", "4.4.0")
     subprocess.run(
         [install.require("javac", "default-jdk-headless"), "-nowarn", "-cp", jars, "-d", scratch, _PEER], check=True
     )

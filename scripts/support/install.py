@@ -5,11 +5,12 @@ import re
 import shutil
 import subprocess
 import sys
-from hashlib import sha256
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
 _POM = Path(__file__).with_name("pom.xml")
+# 4.3.0 to 4.4.0 can keep part of a transaction when the broker stops (KAFKA-20734).
+_BROKER_VERSION = "4.2.2"
 
 
 def require(command: str, debian_package: str) -> str:
@@ -42,12 +43,12 @@ def java() -> str:
     return path
 
 
-def kafka_classpath() -> str:
-    jars = ROOT / ".tools" / f"kafka-{sha256(_POM.read_bytes()).hexdigest()[:12]}"
+def kafka_classpath(artifact: str = "kafka_2.13", version: str = _BROKER_VERSION) -> str:
+    jars = ROOT / ".tools" / f"{artifact}-{version}"
     if not jars.exists():
         java()
         print("Fetching Kafka with Maven...", file=sys.stderr)
-        partial = jars.with_suffix(".partial")
+        partial = jars.with_name(f"{jars.name}.partial")
         fetch = [
             require("mvn", "maven"),
             "-q",
@@ -55,6 +56,8 @@ def kafka_classpath() -> str:
             "-f",
             str(_POM),
             "dependency:copy-dependencies",
+            f"-Dkafka.artifact={artifact}",
+            f"-Dkafka.version={version}",
             f"-DoutputDirectory={partial}",
         ]
         if subprocess.run(fetch, stdout=sys.stderr, check=False).returncode:
