@@ -80,7 +80,8 @@ def _compare(lab: Lab, rows: list[dict[str, Any]], end: str, exact: bool) -> dic
     logs, events = _accepted_logs(lab)
     triples, cells = lab.replay("--impressions", logs[0], "--conversions", logs[1], end=end)
     assert len(triples) > 100
-    assert as_triples(lab.read_json(".attributed")) == triples
+    streamed, wanted = Counter(as_triples(lab.read_json(".attributed"))), Counter(triples)
+    assert streamed == wanted, f"missing: {sorted(wanted - streamed)[:5]}, extra: {sorted(streamed - wanted)[:5]}"
     published = as_cells(rows)
     assert published.keys() == cells.keys()
     for row in rows:

@@ -20,7 +20,7 @@ from stream_attr.ledger.records import Release
 from stream_attr.release.rows import exact_rows, private_rows
 from stream_attr.release.totals import TOTALS, merge
 from stream_attr.reports.text import json_lines
-from stream_attr.stream import wire
+from stream_attr.stream import sequence, wire
 from stream_attr.stream.inbox import Delivery
 from stream_attr.stream.task import Context, Task
 from stream_attr.stream.topics import Partition
@@ -78,7 +78,9 @@ class Releaser(Task):
             self.context.monitor.resolve("ledger", "Releasing has resumed.")
 
     def _absorb(self, delivery: Delivery) -> None:
-        for record in delivery.records():
+        records = delivery.records()
+        sequence.check_unbroken(records, self.state, self.source)
+        for record in records:
             header, body = wire.decode(record.value or b"")
             if body:
                 self._totals.append(wire.unpack(body).cast(TOTALS))

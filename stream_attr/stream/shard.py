@@ -14,7 +14,7 @@ import polars as pl
 
 from stream_attr.core.calendar import FOREVER, NEVER
 from stream_attr.errors import StreamError
-from stream_attr.stream import wire
+from stream_attr.stream import sequence, wire
 from stream_attr.stream.attribution_step import Stepper
 from stream_attr.stream.counters import FIRST_KEY
 from stream_attr.stream.history import History, Turn, hash_signature
@@ -77,6 +77,7 @@ class Shard(Task):
                     f"The broker has lost committed records of {partition}. Going on could refill spent budgets. "
                     "Start afresh under a new name, with replicated topics."
                 )
+            await self._check_last_write(partition, end)
         await self.compute(self._open_store)
         if any(self.store.positions.get(each.topic, 0) > end for each, end in ends.items()):
             raise StreamError(
@@ -96,6 +97,21 @@ class Shard(Task):
                     self.context.monitor.beat(self.source)
         if restored:
             log.info("Shard %d restored %d records from its topics.", self.source.partition, restored)
+
+    async def _check_last_write(self, partition: Partition, end: int) -> None:
+        """Only the last can be torn: a commit that follows on the partition takes an unmarked one with it."""
+        least_end, count = self.state["ends"].get(partition.topic, 0), None
+        async with aclosing(read_range(self.config.kafka, partition, max(least_end - 1, 0), end)) as fetches:
+            async for records in fetches:
+                count = sequence.count_of(records[-1]) if records else count
+        if count == self.state.get("sent", {}).get(str(partition)):
+            return
+        if count is None and await self.first_offset(partition) >= least_end:
+            # All of it has expired.
+            return
+        # A newer owner's writes would look the same, but then this fails first.
+        await self.commit(Writes())
+        raise sequence.torn(partition)
 
     def _open_store(self) -> None:
         identity = f"{self.context.manifest.id} {self.source.partition} ".encode() + hash_signature()
@@ -118,7 +134,7 @@ class Shard(Task):
         batch = self.store.batch()
         for key, value in changes.items():
             # What was swept is out of reach already, and goes in bulk when the shard tidies up.
-            if value is not None:
+            if value is not None and key != sequence.COUNT_KEY:
                 batch.put(key, value)
         self.store.write(batch, {self._state_log.topic: last_offset + 1})
 
@@ -155,7 +171,9 @@ class Shard(Task):
             await self.inbox.wait(0 if self._behind else deadline - time.monotonic())
             await self.check_nothing_lost()
             delivery = self.inbox.take()
-            for record in delivery.records():
+            records = delivery.records()
+            sequence.check_unbroken(records, self.state, self.source)
+            for record in records:
                 header, body = wire.decode(record.value or b"")
                 if body:
                     packets.append(record.value or b"")

@@ -17,7 +17,7 @@ from aiokafka.errors import ProducerFenced
 from stream_attr.config.model import Config
 from stream_attr.errors import StreamError
 from stream_attr.ledger.ledger import Ledger
-from stream_attr.stream import wire
+from stream_attr.stream import sequence, wire
 from stream_attr.stream.admin import Admin
 from stream_attr.stream.clock import BrokerClock
 from stream_attr.stream.inbox import Inbox
@@ -102,6 +102,7 @@ class Task:
 
     async def commit(self, writes: Writes) -> dict[Partition, list[int]]:
         started = time.monotonic()
+        sequence.number(writes, self.state, self.source, self.context.topics)
         offsets = await self._transactions.commit(writes, wire.encode(self.state), self.state["next"])
         self.committed_at = time.monotonic()
         self.context.monitor.commit_seconds.labels(self.stage).observe(self.committed_at - started)
@@ -117,12 +118,13 @@ class Task:
             await asyncio.wait([running])
             raise
 
+    async def first_offset(self, partition: Partition) -> int:
+        return (await self.compute(lambda: self.context.admin.offsets([partition], first=True), waits=True))[partition]
+
     async def check_nothing_lost(self) -> None:
         if not self.inbox.lost:
             return
-        first = (await self.compute(lambda: self.context.admin.offsets([self.source], first=True), waits=True))[
-            self.source
-        ]
+        first = await self.first_offset(self.source)
         if self.inbox.end < first <= (await self.context.checkpoint(self.source) or self.state)["next"]:
             # Another owner has read on meanwhile, and nothing that it still needs is gone.
             raise ProducerFenced

@@ -6,6 +6,7 @@ import shutil
 import sqlite3
 from contextlib import closing
 from pathlib import Path
+from types import SimpleNamespace
 
 import polars as pl
 import pytest
@@ -15,7 +16,7 @@ from stream_attr import load_config
 from stream_attr.core.calendar import NEVER
 from stream_attr.errors import StreamError
 from stream_attr.ledger.ledger import Ledger
-from stream_attr.stream import manifest, wire
+from stream_attr.stream import manifest, sequence, wire
 from stream_attr.stream.attribution_step import Stepper
 from stream_attr.stream.history import History, Turn
 from stream_attr.stream.store import Store
@@ -31,6 +32,10 @@ def records(topic):
     return [
         (each["offset"], *(each[part] and base64.b64decode(each[part]) for part in ("key", "value"))) for each in stored
     ]
+
+
+def counters():
+    return [(key, value) for _, key, value in records("state") if key != sequence.COUNT_KEY]
 
 
 def checkpoint(key):
@@ -88,7 +93,7 @@ def test_a_shard_goes_on_from_its_topics(tmp_path):
         id=pl.Series(["c1", "c3", "c4"]), timestamp=pl.lit(instant("2027-01-01T00:00Z"), pl.Int64)
     )
     history.add(batch, [*packets, (99, next(wire.pack({"kind": "conversion"}, fresh)))])
-    for _, key, value in records("state"):
+    for key, value in counters():
         batch.put(key, value)
     store.write(batch, {})
     first = Turn(state["watermark"], state["turn"])
@@ -118,9 +123,23 @@ def test_sums_watermarks_and_dead_letters():
         wire.decode(b'{"format": 2}\n')
 
 
+@pytest.mark.parametrize("topic", ["routed", "history", "state", "sums"])
+def test_records_carry_the_numbers_that_their_writers_counted(topic):
+    stored = [SimpleNamespace(offset=offset, key=key, value=value) for offset, key, value in records(topic)]
+    partition, writers = f"kept-stream.{topic}:0", ["kept-stream.routed:0"]
+    if topic == "routed":
+        writers = ["impressions:0", "conversions:0"]
+    sent = {writer: checkpoint(writer.encode())["sent"][partition] for writer in writers}
+    if topic == "state":
+        assert [sequence.count_of(stored[-1])] == list(sent.values())
+    else:
+        sequence.check_unbroken(stored, reader := {}, partition)
+        assert reader["received"] == sent
+
+
 def test_a_state_folder(tmp_path):
     shutil.unpack_archive(V1 / "state.zip", tmp_path)
     store = Store(tmp_path, f"{checkpoint(b'manifest')['id']} 0 ".encode() + SIGNATURE)
     assert store.positions == {f"kept-stream.{topic}": records(topic)[-1][0] + 1 for topic in ("history", "state")}
-    assert store.scan(b"c", b"d") == sorted((key, value) for _, key, value in records("state"))
+    assert store.scan(b"c", b"d") == sorted(counters())
     store.close()

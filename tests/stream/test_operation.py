@@ -11,6 +11,7 @@ from rocksdict import Options, Rdict
 
 from scripts.support.lab import COMMAND, iso, wait_for
 from scripts.support.servers import free_port
+from stream_attr.stream.sequence import COUNT_KEY
 from stream_attr.stream.store import Store
 from tests.stream.conftest import attributed, convert, event
 
@@ -105,9 +106,10 @@ def test_state_expires_on_disk_and_in_the_topics(live):
     for turn in range(12):
         convert(live, f"c{turn}", user=f"u{turn}")
     wait_for(lambda: len(attributed(live)) == 12, "the triples")
-    written = {record.key for record in live.read(".state")}
+    written = {record.key for record in live.read(".state")} - {COUNT_KEY}
     wait_for(lambda: not live.read(".history"), "the history to be trimmed")
-    assert written and {record.key: record.value for record in live.read(".state")} == dict.fromkeys(written)
+    left = {record.key: record.value for record in live.read(".state") if record.key != COUNT_KEY}
+    assert written and left == dict.fromkeys(written)
     assert not [record for record in live.read(".routed") if b'"kind"' in record.value]
     live.reports_through(iso(time.time() + 5))
     assert worker.stop() == 0

@@ -1,0 +1,59 @@
+"""Numbers what each task writes to the internal topics, so that a transaction kept only in part is noticed.
+
+Such a transaction can refill a budget or double a sum. The counts live in the task's checkpoint.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from stream_attr.errors import StreamError
+from stream_attr.stream.inbox import Record
+from stream_attr.stream.topics import Partition, Topics
+from stream_attr.stream.transaction import Writes
+from stream_attr.stream.wire import STREAM_FORMAT
+
+# The state topic needs its keys, and compaction thins it, so this record ends each transaction there instead.
+COUNT_KEY = b"#count"
+
+
+def number(writes: Writes, state: dict[str, Any], writer: Partition, topics: Topics) -> None:
+    sent = state.setdefault("sent", {})
+    for partition, records in writes.records.items():
+        before = sent.get(str(partition), 0)
+        if records and partition.topic == topics.state:
+            sent[str(partition)] = before + 1
+            writes.add(partition, b"%d %d" % (STREAM_FORMAT, before + 1), COUNT_KEY)
+        elif records and partition.topic in (topics.routed, topics.history, topics.sums):
+            sent[str(partition)] = before + len(records)
+            records[:] = [
+                (f"{writer} {count}".encode(), value, headers)
+                for count, (_, value, headers) in enumerate(records, before + 1)
+            ]
+
+
+def count_of(record: Record) -> int | None:
+    """None for a record without a number."""
+    if record.key == COUNT_KEY:
+        return int((record.value or b"").split()[1])
+    _, space, count = (record.key or b"").rpartition(b" ")
+    return int(count) if space and count.isdigit() else None
+
+
+def check_unbroken(records: Sequence[Record], state: dict[str, Any], source: Partition) -> None:
+    """Each writer's records must go on from its last. Those that are read again were checked the first time."""
+    received = state.setdefault("received", {})
+    for record in records:
+        if record.offset >= state.get("checked", 0):
+            writer = (record.key or b"").rpartition(b" ")[0].decode(errors="replace")
+            received[writer] = received.get(writer, 0) + 1
+            if count_of(record) != received[writer]:
+                raise torn(source)
+            state["checked"] = record.offset + 1
+
+
+def torn(partition: Partition) -> StreamError:
+    return StreamError(
+        f"The broker kept only part of a transaction: records of {partition} are missing or repeated. Going on could "
+        "refill spent budgets or count events twice. Kafka 4.3.0 to 4.4.0 do this when a partition goes offline "
+        "(KAFKA-20734). Change to a version without that fault, and start afresh under a new name."
+    )
