@@ -27,6 +27,8 @@ NUMBER_FIELD: dict[Kind, str] = {"impression": "priority", "conversion": "value"
 _JSON_ESCAPES = {'"': '\\"', "\\": "\\\\", **{chr(code): f"\\u{code:04x}" for code in range(32)}}
 _UNESCAPED, _ESCAPED = (pl.lit(pl.Series([list(side)])).first() for side in (_JSON_ESCAPES, _JSON_ESCAPES.values()))
 _FEWEST_BY_COLUMN = 20_000
+# A string is a view of 16 bytes, which holds a short text itself and points to a longer one.
+VIEW_BYTES, LONGEST_INLINE = 16, 12
 
 
 def event_schema(kind: Kind, fields: Iterable[str] = ()) -> pl.Schema:

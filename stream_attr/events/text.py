@@ -7,13 +7,14 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from stream_attr.core.columns import LONGEST_INLINE
 from stream_attr.events.columnar import as_text
 
 _PADDING = " \t\r\n\xa0\u3000\ufeff"
 _SPACE = ord(" ")
 _FEWEST_IN_PLACE = 10_000
 # An Arrow string view is a length and then either the text, padded with zeros, or its start, a buffer and an offset.
-_LONGEST_INLINE, _LENGTH, _BUFFER, _OFFSET, _FIRST_BYTE = 12, 0, 2, 3, 4
+_LENGTH, _BUFFER, _OFFSET, _FIRST_BYTE = 0, 2, 3, 4
 # As signed bytes, all that is not ASCII lies below zero.
 Signed = NDArray[np.int8]
 
@@ -46,7 +47,7 @@ def _plain_in_place(text: pl.Series) -> bool:
             return False
         _, raw, *data, _ = chunk.view().buffers
         views = np.frombuffer(raw, np.int32).reshape(-1, 4)[chunk.offset : chunk.offset + chunk.length]
-        inline = views[:, _LENGTH] <= _LONGEST_INLINE
+        inline = views[:, _LENGTH] <= LONGEST_INLINE
         if inline.any() and not _plain_inline(views if inline.all() else views[inline]):
             return False
         buffers = [np.frombuffer(buffer, np.int8) for buffer in data]

@@ -12,15 +12,13 @@ import numpy as np
 import polars as pl
 
 from stream_attr.core.arrays import Hashes, Ints
-from stream_attr.core.columns import byte_grid
+from stream_attr.core.columns import LONGEST_INLINE, VIEW_BYTES, byte_grid
 
 _BUCKETS = 128
 _NUMBERS = np.arange(_BUCKETS, dtype=np.uint8)
 _BATCH_BYTES = 36 << 20
 _SPILL_BYTES = 64 << 20
 _MAX_SPLITS = 3
-# A string is a view of 16 bytes, which holds a short text itself and points to a longer one.
-_VIEW_BYTES, _LONGEST_INLINE = 16, 12
 
 
 class _Held(NamedTuple):
@@ -37,9 +35,9 @@ def _reordered(frame: pl.DataFrame, order: Ints) -> tuple[pl.DataFrame, int]:
     """With the bytes that it takes. Long texts are copied, or they would pin those of rows that were filtered out."""
     index, columns, size = pl.Series(order.astype(np.uint32)), [], 0
     for column in frame:
-        size += len(order) * (_VIEW_BYTES if column.dtype == pl.String else 8)
+        size += len(order) * (VIEW_BYTES if column.dtype == pl.String else 8)
         lengths = column.str.len_bytes().fill_null(0).to_numpy() if column.dtype == pl.String else np.zeros(0)
-        if (longest := int(lengths.max(initial=0))) <= _LONGEST_INLINE:
+        if (longest := int(lengths.max(initial=0))) <= LONGEST_INLINE:
             columns.append(column.rechunk().gather(index))
             continue
         size += int(lengths.sum(dtype=np.int64))
