@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
+from hashlib import sha256
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -44,7 +45,7 @@ def java() -> str:
 
 
 def kafka_classpath(artifact: str = "kafka_2.13", version: str = _BROKER_VERSION) -> str:
-    jars = ROOT / ".tools" / f"{artifact}-{version}"
+    jars = ROOT / ".tools" / f"{artifact}-{version}-{sha256(_POM.read_bytes()).hexdigest()[:12]}"
     if not jars.exists():
         java()
         print("Fetching Kafka with Maven...", file=sys.stderr)
