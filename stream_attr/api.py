@@ -16,15 +16,15 @@ from stream_attr.errors import ConfigError, InputError
 from stream_attr.ledger.ledger import Ledger
 from stream_attr.loading import load_config
 from stream_attr.nightly.job import run_advance
-from stream_attr.offline.job import run_replay
-from stream_attr.offline.run import Given, Options, Outcome
-from stream_attr.offline.summary import Summary
 from stream_attr.release.profile import query_rows
 from stream_attr.release.rows import ROWS
 from stream_attr.reports import frame
 from stream_attr.reports.guarantee import state_guarantee
 from stream_attr.reports.selection import Selection, read_instant
 from stream_attr.reports.table import report_table
+from stream_attr.runs.options import Given, Options, Outcome
+from stream_attr.runs.replay.job import run_replay
+from stream_attr.runs.summary import Summary
 
 __all__ = [
     "Config",

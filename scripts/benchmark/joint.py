@@ -13,8 +13,8 @@ import polars as pl
 from stream_attr.config.load import build_config
 from stream_attr.config.model import Config
 from stream_attr.core.calendar import DAY
-from stream_attr.offline.job import run_replay
-from stream_attr.offline.run import Options
+from stream_attr.runs.options import Options
+from stream_attr.runs.replay.job import run_replay
 
 ADVERTISER, CHANNEL, CAMPAIGN = "advertiser_id", "publisher_id", "impression.campaign"
 Queries = list[dict[str, Any]]

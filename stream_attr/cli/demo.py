@@ -11,11 +11,11 @@ from stream_attr.config.model import Config
 from stream_attr.errors import AlreadyReleasedError
 from stream_attr.ledger.ledger import Ledger
 from stream_attr.loading import load_config
-from stream_attr.offline.job import run_replay
-from stream_attr.offline.run import Options
 from stream_attr.reports.facts import read_facts
 from stream_attr.reports.folder import write_reports
 from stream_attr.reports.selection import Selection
+from stream_attr.runs.options import Options
+from stream_attr.runs.replay.job import run_replay
 
 
 def run(arguments: Namespace) -> None:

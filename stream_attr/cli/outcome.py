@@ -11,13 +11,13 @@ from stream_attr.cli.console import ProgressLine, say
 from stream_attr.config.model import Config
 from stream_attr.errors import InputError, StreamAttrError
 from stream_attr.ledger.ledger import Ledger
-from stream_attr.offline.billing import Bill
-from stream_attr.offline.run import Options, Outcome
-from stream_attr.offline.summary import Summary
 from stream_attr.release.profile import query_rows
 from stream_attr.reports.guarantee import NOT_PRIVATE
 from stream_attr.reports.rollup import WINDOWS, roll_up
 from stream_attr.reports.text import as_table, printable
+from stream_attr.runs.billing import Bill
+from stream_attr.runs.options import Options, Outcome
+from stream_attr.runs.summary import Summary
 
 _MOST_ROWS = 40
 _ROWS_PER_QUERY = 10

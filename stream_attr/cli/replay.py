@@ -5,7 +5,7 @@ from argparse import Namespace
 from stream_attr.cli.console import given_logs
 from stream_attr.cli.outcome import running, show
 from stream_attr.loading import load_config
-from stream_attr.offline.job import run_replay
+from stream_attr.runs.replay.job import run_replay
 
 
 def run(arguments: Namespace) -> None:

@@ -13,9 +13,9 @@ from stream_attr.errors import InputError, excerpt
 from stream_attr.ledger.ledger import Ledger
 from stream_attr.ledger.reading import RowFilter, stored_rows, visible_releases
 from stream_attr.loading import load_config
-from stream_attr.offline.rejected import RejectedRows
 from stream_attr.release.profile import profile_rows, query_rows
 from stream_attr.reports.text import align, printable
+from stream_attr.runs.rejected import RejectedRows
 from stream_attr.tune.error import Error
 from stream_attr.tune.from_reports import advise
 from stream_attr.tune.history import read_history

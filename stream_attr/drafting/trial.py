@@ -16,9 +16,9 @@ from stream_attr.events.formats.registry import Input
 from stream_attr.events.id_notes import IdNotes
 from stream_attr.events.mapping import Mapper
 from stream_attr.events.passes import FilePasses, Outcome
-from stream_attr.offline.rejected import DEFAULT_LIMIT, RejectedRows
-from stream_attr.offline.summary import Summary, advice, summarize
 from stream_attr.release.measure import measure
+from stream_attr.runs.rejected import DEFAULT_LIMIT, RejectedRows
+from stream_attr.runs.summary import Summary, advice, summarize
 
 _ROWS_OF_A_FILE, _ROWS_OF_A_ROLE, _FILES_OF_A_ROLE = 250_000, 500_000, 200
 

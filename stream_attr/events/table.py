@@ -93,6 +93,8 @@ class Table:
     count_records: Callable[[bytes], int] = lambda original: 1
     # The bytes of the given rows as a column, where a format can give them without a Python call for each.
     cut_rows: Callable[[Ints], pl.Series] | None = None
+    # Columns that version 0.2 misread, as it read them. A job that began then has stored its rows and ids that way.
+    former: dict[str, pl.Series] = field(default_factory=dict)
 
     def starts(self) -> Ints:
         return np.arange(self.height) if self.row_lines is None else self.row_lines
@@ -107,6 +109,7 @@ class Table:
         return replace(
             self,
             columns={name: column.gather(kept) for name, column in self.columns.items()},
+            former={name: column.gather(kept) for name, column in self.former.items()},
             height=len(kept),
             originals=lambda rows: self.originals(kept[rows]),
             broken=[*self.broken, *(Rejection(line, *fault, original) for (line, original), fault in found)],

@@ -17,7 +17,7 @@ from stream_attr.nightly.history import reader_schemas
 from stream_attr.nightly.recognition import once_across_files, unmatched
 from stream_attr.nightly.segments import Segment, SegmentReader, SegmentWriter, pair_keys
 from stream_attr.nightly.state import State
-from stream_attr.offline.buckets import Batch, Buckets
+from stream_attr.runs.buckets import Batch, Buckets
 from stream_attr.stepping.expiry import history_needed, oldest_needed
 
 _KEY, _FILE = " key", " file"

@@ -21,14 +21,14 @@ from stream_attr.nightly.journal import Drawn, Journal
 from stream_attr.nightly.night import Night
 from stream_attr.nightly.night_log import NightLog
 from stream_attr.nightly.summary import night_summary
-from stream_attr.offline.billing import Bill, bill_for, free_bill, settle_caps
-from stream_attr.offline.outputs import check_outputs, rejected_rows, triples_file
-from stream_attr.offline.run import Given, Options, Outcome, check_request
 from stream_attr.release.rows import MAX_CELLS, ROWS
 from stream_attr.release.totals import merge
 from stream_attr.reports.folder import write_reports
 from stream_attr.reports.guarantee import state_guarantee
 from stream_attr.reports.released import Released
+from stream_attr.runs.billing import Bill, bill_for, free_bill, settle_caps
+from stream_attr.runs.options import Given, Options, Outcome, check_request
+from stream_attr.runs.outputs import check_outputs, rejected_rows, triples_file
 from stream_attr.stepping.changes import plan_change, without_spent_plans
 
 

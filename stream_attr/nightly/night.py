@@ -21,11 +21,11 @@ from stream_attr.nightly.intake import NightlyIntake
 from stream_attr.nightly.known_files import log_key, must_read, reading_of
 from stream_attr.nightly.segments import SegmentReader
 from stream_attr.nightly.state import KnownFile, Reading, State
-from stream_attr.offline.reading import CheckedReading
-from stream_attr.offline.rejected import RejectedRows
 from stream_attr.release.clipping import Clipping
 from stream_attr.release.measure import TripleSink
 from stream_attr.release.totals import merge
+from stream_attr.runs.reading import CheckedReading
+from stream_attr.runs.rejected import RejectedRows
 from stream_attr.stepping.counters import FIRST_KEY
 from stream_attr.stepping.cursor import Cursor
 from stream_attr.stepping.expiry import held_budgets, history_needed

@@ -20,9 +20,9 @@ from stream_attr.nightly.journal import Head
 from stream_attr.nightly.night import Night
 from stream_attr.nightly.night_log import NightLog
 from stream_attr.nightly.state import State
-from stream_attr.offline.rejected import RejectedRows
-from stream_attr.offline.run import DEFAULT_MEMORY, Given
 from stream_attr.release.totals import totals_digest
+from stream_attr.runs.options import DEFAULT_MEMORY, Given
+from stream_attr.runs.rejected import RejectedRows
 from stream_attr.stepping.expiry import history_needed
 
 

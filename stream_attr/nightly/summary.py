@@ -7,7 +7,7 @@ from dataclasses import replace
 from stream_attr.core.calendar import NEVER, duration_text, iso
 from stream_attr.core.columns import KINDS
 from stream_attr.nightly.night import Night
-from stream_attr.offline.summary import Summary, advice, summarize
+from stream_attr.runs.summary import Summary, advice, summarize
 from stream_attr.stepping.expiry import history_needed
 
 _FATES = ("attributed", "unattributed", "dropped_by_bound", "outside_period")

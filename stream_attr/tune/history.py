@@ -14,13 +14,13 @@ from stream_attr.core.engine import attribute
 from stream_attr.core.policy import ONE, Policy
 from stream_attr.errors import InputError
 from stream_attr.events.reader import Progress, in_parallel, open_logs
-from stream_attr.offline.buckets import Buckets
-from stream_attr.offline.intake import Intake, bucket_schemas
-from stream_attr.offline.rejected import RejectedRows
-from stream_attr.offline.run import require_both_kinds
 from stream_attr.release.clipping import float_caps
 from stream_attr.release.query import Query
 from stream_attr.release.selection import Selector, credit_by_model, only_declared
+from stream_attr.runs.buckets import Buckets
+from stream_attr.runs.options import require_both_kinds
+from stream_attr.runs.rejected import RejectedRows
+from stream_attr.runs.replay.intake import Intake, bucket_schemas
 
 COUNT_TAU = 5.0
 

@@ -12,9 +12,9 @@ from stream_attr import load_config
 from stream_attr.core.calendar import iso as iso_of
 from stream_attr.ledger.ledger import Ledger
 from stream_attr.ledger.reading import RowFilter, stored_rows, visible_releases
-from stream_attr.offline.job import run_replay
-from stream_attr.offline.run import Options
 from stream_attr.release.profile import PROFILE
+from stream_attr.runs.options import Options
+from stream_attr.runs.replay.job import run_replay
 from tests.helpers import config_of
 from tests.nightly.conftest import at, day, nightly  # noqa: F401
 from tests.release.events import CAMPAIGN, CHANNEL, random_log

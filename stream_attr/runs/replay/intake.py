@@ -10,9 +10,9 @@ from stream_attr.config.model import Config
 from stream_attr.core.arrays import Ints
 from stream_attr.core.columns import KINDS, Kind, event_schema, mix_hashes, shared_rows
 from stream_attr.events.reader import Log, Progress
-from stream_attr.offline.buckets import Buckets
-from stream_attr.offline.reading import CheckedReading
-from stream_attr.offline.rejected import RejectedRows
+from stream_attr.runs.buckets import Buckets
+from stream_attr.runs.reading import CheckedReading
+from stream_attr.runs.rejected import RejectedRows
 
 # Impressions whose user and advertiser never convert. Only a hash of each is kept, to count duplicates.
 IDLE = "idle"

@@ -13,7 +13,7 @@ from scripts.benchmark.measure import SETTINGS
 from stream_attr.cli.process import sorts_slowly_with_avx512
 from stream_attr.core import numbering
 from stream_attr.events.sources import compression as sources
-from stream_attr.offline.buckets import Buckets
+from stream_attr.runs.buckets import Buckets
 from tests.helpers import CONVERSIONS, IMPRESSIONS
 
 

@@ -15,18 +15,18 @@ from stream_attr.errors import AlreadyReleasedError, ConfigError
 from stream_attr.events.reader import Log, in_parallel, open_logs
 from stream_attr.ledger.ledger import Ledger
 from stream_attr.ledger.terms import Terms
-from stream_attr.offline.billing import Bill, bill_for, free_bill, settle_caps
-from stream_attr.offline.buckets import Batch, Buckets
-from stream_attr.offline.intake import IDLE, Intake, bucket_schemas, count_idle_copies
-from stream_attr.offline.outputs import check_outputs, rejected_rows, triples_file
-from stream_attr.offline.rejected import RejectedRows
-from stream_attr.offline.run import Given, Options, Outcome, check_request
-from stream_attr.offline.summary import Summary, advice, summarize
 from stream_attr.release.clipping import Clipping
 from stream_attr.release.measure import Measured, TripleSink, measure
 from stream_attr.release.totals import merge, totals_digest
 from stream_attr.reports.folder import write_reports
 from stream_attr.reports.released import Released
+from stream_attr.runs.billing import Bill, bill_for, free_bill, settle_caps
+from stream_attr.runs.buckets import Batch, Buckets
+from stream_attr.runs.options import Given, Options, Outcome, check_request
+from stream_attr.runs.outputs import check_outputs, rejected_rows, triples_file
+from stream_attr.runs.rejected import RejectedRows
+from stream_attr.runs.replay.intake import IDLE, Intake, bucket_schemas, count_idle_copies
+from stream_attr.runs.summary import Summary, advice, summarize
 
 _TOTALS_BETWEEN_MERGES = 1 << 20
 

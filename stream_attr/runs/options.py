@@ -10,10 +10,10 @@ import polars as pl
 from stream_attr.config.model import Config
 from stream_attr.errors import InputError
 from stream_attr.events.reader import Progress
-from stream_attr.offline.billing import Bill
-from stream_attr.offline.rejected import DEFAULT_LIMIT
-from stream_attr.offline.summary import Summary
 from stream_attr.reports.guarantee import delta_warning, state_guarantee
+from stream_attr.runs.billing import Bill
+from stream_attr.runs.rejected import DEFAULT_LIMIT
+from stream_attr.runs.summary import Summary
 
 DEFAULT_MEMORY = 768 << 20
 # Paths or frames, under "impression", "conversion" and "both".

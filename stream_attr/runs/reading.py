@@ -16,7 +16,7 @@ from stream_attr.events.formats.header import locate, missing_column
 from stream_attr.events.id_notes import IdNotes
 from stream_attr.events.key_notes import KeyNotes
 from stream_attr.events.reader import Log, Progress, Take, read_logs
-from stream_attr.offline.rejected import RejectedRows
+from stream_attr.runs.rejected import RejectedRows
 
 _MOST_ADVERTISERS = 10_000
 _EMPTY_FILES_NAMED = 5

@@ -13,12 +13,12 @@ from stream_attr.core.credit import Triples
 from stream_attr.core.engine import TRIPLE_FIELDS, Attribution
 from stream_attr.errors import InputError
 from stream_attr.events.reader import Log
-from stream_attr.offline.raw_files import open_private
-from stream_attr.offline.rejected import RejectedRows
-from stream_attr.offline.run import Options
 from stream_attr.release.measure import TripleSink
 from stream_attr.reports.raw_data import folder_warnings
 from stream_attr.reports.text import inert, iso_text
+from stream_attr.runs.options import Options
+from stream_attr.runs.raw_files import open_private
+from stream_attr.runs.rejected import RejectedRows
 
 
 def check_outputs(config: Config, logs: Sequence[Log], options: Options) -> None:
