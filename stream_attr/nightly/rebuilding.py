@@ -30,6 +30,10 @@ class NotRebuiltError(Exception):
     """The message says why."""
 
 
+class LogMissingError(NotRebuiltError):
+    """A log is missing or unreadable, so the rebuild may succeed once the operator has put it back."""
+
+
 def rebuild(head: Head, timeline: Timeline, logs: Sequence[NightLog], folder: StateFolder, progress: Progress) -> State:
     checked_from = _epoch_start(timeline, head.watermark - 1)
     # Under admission, an earlier epoch's budgets say which of its impressions count.
@@ -83,7 +87,7 @@ def _take_in(night: Night, log: NightLog) -> None:
             until = max(log.after, night.timeline.period.start)
             night.take_in(logs, until, RejectedRows("100%"), DEFAULT_MEMORY, again=log.widened)
     except (InputError, OSError) as error:
-        raise NotRebuiltError(f"a log that it needs cannot be read. {str(error).rstrip('.')}") from None
+        raise LogMissingError(f"a log that it needs cannot be read. {str(error).rstrip('.')}") from None
 
 
 def _as_it_was(log: Log, size: int | None, scratch: str) -> Log:
