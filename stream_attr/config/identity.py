@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from hashlib import sha256
 
-from stream_attr.config.id_reading import ID_READING, id_reading
+from stream_attr.config.id_reading import ID_READING, chosen_part, id_reading
 from stream_attr.config.model import Config
 from stream_attr.core.calendar import FOREVER, duration_text, iso
 from stream_attr.core.columns import REQUIRED
@@ -88,7 +88,7 @@ def _query_terms(query: Query) -> list[object]:
 def changed_settings(stored: Mapping[str, str], current: Mapping[str, str]) -> list[str]:
     """Only what was stored is compared, so a later version can add settings."""
     hidden = ("query", "attribution.weights", "attribution.priority")
-    stored, current = ({ID_READING: "", **settings} for settings in (stored, current))
+    stored, current = ({**each, ID_READING: chosen_part(each.get(ID_READING, ""))} for each in (stored, current))
     return [
         key if key in hidden else f"{key} (was {value or 'empty'}, now {current.get(key)})"
         for key, value in stored.items()

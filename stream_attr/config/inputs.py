@@ -39,6 +39,8 @@ class InputSettings:
     clean: Mapping[str, Cleaning] = field(default_factory=dict)
     # Not a setting: config/id_reading.py says when placeholders are ids and a change feed's updates are events.
     first_reading: bool = False
+    # Nor is this: ids are spelled as `Table.former` has them. Nightly runs store a digest of the repr, which must hold.
+    keeps_former_ids: bool = field(default=False, repr=False)
 
     def cleaning(self, name: str) -> Cleaning:
         return Cleaning() if name in self.constants else self.clean.get(name, Cleaning())

@@ -14,6 +14,7 @@ from typing import Any, Self
 
 import polars as pl
 
+from stream_attr.config.id_reading import ID_READING, reading_for
 from stream_attr.config.identity import fixed_settings
 from stream_attr.config.load import build_config
 from stream_attr.config.model import Config
@@ -145,14 +146,13 @@ class Timeline:
 
     @property
     def reading(self) -> Config:
-        """The configuration to read events with: it asks for every stored field."""
+        """The configuration to read events with: it asks for every stored field, and reads ids as at the start."""
         # Asking for the value rejects the rows in which it is unreadable, so only a plan that uses it may ask.
         used = [plan.config for plan in self.plans]
         valued = any("value" in c.fields("conversion") or any(q.metric == "value" for q in c.queries) for c in used)
         kept = {kind: set(self.columns[kind]) - {ARRIVAL} for kind in KINDS}
-        return replace(
-            self.latest, kept_fields=kept if valued else kept | {"conversion": kept["conversion"] - {"value"}}
-        )
+        config, _ = reading_for(self.latest, self.fixed.get(ID_READING, ""))
+        return replace(config, kept_fields=kept if valued else kept | {"conversion": kept["conversion"] - {"value"}})
 
     def schema(self, kind: Kind) -> pl.Schema:
         types = event_schema(kind, self.columns[kind])

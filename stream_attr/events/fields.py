@@ -1,6 +1,7 @@
 """Takes one field out of a table: joins its columns and takes its `clean` steps. A row affects only itself."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,8 @@ from stream_attr.events.values.text import clean_text
 from stream_attr.release.selection import matches
 
 ID_FIELDS = ("user_id", "id")
+# Budgets are kept under these.
+BUDGET_FIELDS = (*ID_FIELDS, "advertiser_id", "publisher_id")
 
 
 class Cells(NamedTuple):
@@ -21,6 +24,8 @@ class Cells(NamedTuple):
     column: pl.Series
     # The rows that are empty because they held a placeholder, or a value named in `missing`. None if there is none.
     blanked: Mask | None
+    # Whether a former spelling was kept where today's differs.
+    kept_former: bool = False
 
 
 class Field:
@@ -32,6 +37,7 @@ class Field:
         self.columns = (*self._own, *self.cleaning.fallback)
         self._named = name in settings.columns
         self._placeholders = name in ID_FIELDS and not settings.first_reading
+        self._keeps_former = name in BUDGET_FIELDS and settings.keeps_former_ids
         self._decimal_comma = settings.dialect.decimal == "," and not is_text and name != "timestamp"
 
     def required(self, *, needed: bool) -> tuple[str, ...]:
@@ -41,6 +47,19 @@ class Field:
 
     def read(self, table: Table, rows: Ints | None = None) -> Cells:
         """Of some rows, or of all. A number's default is left to whoever reads the number."""
+        cells = self._read(table, rows)
+        if not self._keeps_former or table.former.keys().isdisjoint(self.columns):
+            return cells
+        column, blanked, _ = self._read(as_formerly(table), rows)
+        # A row that was unusable for want of this field has spent no budget. One without an event's id may have.
+        if self.name != "id":
+            unread = column.is_null().to_numpy() & (True if blanked is None else ~blanked)
+            column = cells.column.zip_with(pl.Series(unread), column)
+            if cells.blanked is not None:
+                blanked = (cells.blanked & unread) | (False if blanked is None else blanked)
+        return Cells(column, blanked, not column.equals(cells.column))
+
+    def _read(self, table: Table, rows: Ints | None) -> Cells:
         count = table.height if rows is None else len(rows)
         choices = [
             [
@@ -70,7 +89,11 @@ class Field:
     def excluded(self, table: Table) -> Mask:
         column = self.read(table).column
         text = column if column.dtype == pl.String else clean_text(column)
-        return is_among(text, self.cleaning.exclude).to_numpy()
+        found = is_among(text, self.cleaning.exclude)
+        if self._keeps_former and table.former:
+            today = self._read(table, None).column
+            found |= is_among(today, self.cleaning.exclude) & today.is_not_null()
+        return found.to_numpy()
 
     def _stays_typed(self, choices: list[list[pl.Series]]) -> bool:
         dtype = choices[0][0].dtype
@@ -98,6 +121,11 @@ class Field:
         # The escapes keep ("a|b", "c") apart from ("a", "b|c").
         escaped = [part.str.replace_many({"\\": "\\\\", "|": "\\|"}) for part in parts]
         return pl.select(pl.concat_str(escaped, separator="|")).to_series()
+
+
+def as_formerly(table: Table) -> Table:
+    """The table as version 0.2 read it."""
+    return replace(table, columns=table.columns | table.former, former={}, plain=False)
 
 
 def text_of(column: pl.Series, table: Table) -> pl.Series:

@@ -11,13 +11,14 @@ from stream_attr.config.inputs import Dialect
 from stream_attr.config.model import Config
 from stream_attr.core.arrays import Ints, Mask
 from stream_attr.core.columns import NUMBER_FIELD, REQUIRED, Kind, event_schema
-from stream_attr.events.fields import Field, is_among, text_of
+from stream_attr.events.fields import Field, as_formerly, is_among, text_of
 from stream_attr.events.records.changes import CHANGES, ChangeFeed
 from stream_attr.events.records.connect import Typed, from_base64, open_envelopes, with_envelope
 from stream_attr.events.remedies import about_empty, about_value
 from stream_attr.events.table import KIND_COLUMN, MAX_EVENT_BYTES, Rejection, Request, Table
 from stream_attr.events.values.numbers import read_numbers
 from stream_attr.events.values.reading import QUESTIONS, Reading
+from stream_attr.events.values.text import clean_text
 from stream_attr.events.values.times import read_times
 
 # The reason and the detail of each unusable row.
@@ -44,6 +45,13 @@ class Mapped:
     # How many of a column's rows with a question are explained, and whether that left any out.
     most_questions: int | None = None
     abridged: bool = False
+    # Usable conversions whose value was empty and so is 0, where values matter.
+    empty_values: int = 0
+    # For a name that began before version 0.3, if the table has columns that were misread then: row for row beside
+    # `events`, the event as it was made then. A row that gave no event then is null throughout.
+    former: dict[Kind, pl.DataFrame] = field(default_factory=dict)
+    # The fields in which such a name kept a spelling that differs from today's.
+    former_ids: set[str] = field(default_factory=set)
 
     @property
     def question(self) -> Rejection | None:
@@ -106,7 +114,10 @@ class Mapper:
         for mapper in self.kinds:
             settled = {setting: value for (kind, setting), value in (answers or {}).items() if kind == mapper.kind}
             settled["timezone"] = table.timezone or mapper.dialect.timezone
-            mapper.map(table, replace(mapper.dialect, **settled), mapped, faults)
+            dialect = replace(mapper.dialect, **settled)
+            mapper.map(table, dialect, mapped, faults)
+            if table.former and mapper.settings.keeps_former_ids:
+                mapped.former[mapper.kind] = mapper.former_events(table, dialect, mapped.rows[mapper.kind])
         originals = table.originals(np.array(list(faults))) if faults else []
         rejected = [Rejection(line, *fault, raw) for (line, raw), fault in zip(originals, faults.values(), strict=True)]
         mapped.rejections = sorted(each for each in table.broken + rejected if not table.is_filler(each.original))
@@ -160,7 +171,12 @@ class _KindMapper:
     def _meeting(self, table: Table, conditions: list[str]) -> Mask:
         met = np.ones(table.height, dtype=np.bool_)
         for name in conditions:
-            met &= is_among(text_of(table.columns[name], table), self.where[name]).to_numpy()
+            found = is_among(text_of(table.columns[name], table), self.where[name])
+            if self.settings.keeps_former_ids and name in table.former:
+                # The condition may have been written for the former spelling.
+                former = clean_text(table.former[name])
+                found |= is_among(former, [each for each in self.where[name] if each not in ("", "*")])
+            met &= found.to_numpy()
         return met
 
     def _changes(self, table: Table) -> pl.Series | None:
@@ -171,10 +187,25 @@ class _KindMapper:
         ours = pl.Series(self._meeting(table, list(filter(self._feed.tells_table, self.where))))
         return operations.set(~(ours & operations.is_in(list(CHANGES)).fill_null(False)), None)
 
-    def map(self, table: Table, dialect: Dialect, mapped: Mapped, faults: Faults) -> None:
+    def former_events(self, table: Table, dialect: Dialect, rows: Ints) -> pl.DataFrame:
+        then = Mapped(as_formerly(table))
+        self.map(then.table, dialect, then, None)
+        places = np.full(table.height, -1)
+        places[then.rows[self.kind]] = np.arange(len(then.rows[self.kind]))
+        chosen = pl.Series(places[rows]).set(pl.Series(places[rows] < 0), None)
+        return pl.DataFrame([column.gather(chosen) for column in then.events[self.kind]])
+
+    def _cells(self, name: str, table: Table, rows: Ints, mapped: Mapped) -> tuple[pl.Series, Mask | None]:
+        column, blanked, kept_former = self._fields[name].read(table, rows)
+        if kept_former:
+            mapped.former_ids.add(name)
+        return column, blanked
+
+    def map(self, table: Table, dialect: Dialect, mapped: Mapped, faults: Faults | None) -> None:
+        """Without `faults`, unusable rows are left out and not explained."""
         mapped.selected[self.kind] = selected = self.select(table)
         rows = np.flatnonzero(selected)
-        users, anonymous = self._fields["user_id"].read(table, rows)
+        users, anonymous = self._cells("user_id", table, rows, mapped)
         if anonymous is not None and self._skip_anonymous:
             mapped.anonymous[self.kind] += int(anonymous.sum())
             selected[rows[anonymous]] = False
@@ -184,6 +215,8 @@ class _KindMapper:
         def reject(reason: str, where: Mask, values: pl.Series, explain: Callable[[object], str]) -> None:
             found = np.flatnonzero(where & usable)
             usable[found] = False
+            if faults is None:
+                return
             if reason in QUESTIONS and len(explained := found[: mapped.most_questions]) < len(found):
                 found, mapped.abridged = explained, True
             for row, value in zip(rows[found].tolist(), values.gather(found), strict=True) if len(found) else ():
@@ -203,9 +236,9 @@ class _KindMapper:
             reject("changed_row", changes.is_not_null().to_numpy(), changes, lambda code: feed.refusal(str(code)))
         if anonymous is not None:
             reject_empty("user_id", users, anonymous, placeholder=True)
-        columns, longest = [], 0
+        columns, longest, empty = [], 0, None
         for name, dtype in self._schema.items():
-            column = users if name == "user_id" else self._fields[name].read(table, rows).column
+            column = users if name == "user_id" else self._cells(name, table, rows, mapped)[0]
             if name in REQUIRED[self.kind] and column.has_nulls():
                 reject_empty(name, column, column.is_null().to_numpy())
             if dtype == pl.String:
@@ -216,6 +249,7 @@ class _KindMapper:
                     reject_value(name, column, where, reason)
                 mapped.evidence.update((self.kind, *proof) for proof in reading.evidence)
                 column = pl.Series(reading.values)
+                empty = reading.empty if name == "value" and self._values_matter else empty
             columns.append(column.alias(name))
         events = pl.DataFrame(columns)
         if longest > MAX_EVENT_BYTES:
@@ -223,6 +257,7 @@ class _KindMapper:
             reject_value("text of size", sizes, (sizes > MAX_EVENT_BYTES).to_numpy(), "too_large")
         mapped.events[self.kind] = events if usable.all() else events.filter(usable)
         mapped.rows[self.kind] = rows[usable]
+        mapped.empty_values += 0 if empty is None else int((empty & usable).sum())
 
     def _read(self, name: str, column: pl.Series, dialect: Dialect, table: Table) -> Reading:
         if name == "timestamp":
@@ -231,8 +266,9 @@ class _KindMapper:
         if cleaning.base64_scale is not None and column.dtype == pl.String:
             column = from_base64(column, cleaning.base64_scale)
         reading = read_numbers(column, dialect.decimal, table.doubt_points)
-        if cleaning.default is not None:
-            reading.values[column.is_null().to_numpy()] = float(cleaning.default)
+        if cleaning.default is not None and reading.empty is not None:
+            defaulted = column.is_null().to_numpy()
+            reading.values[defaulted], reading.empty[defaulted] = float(cleaning.default), False
         if not self._values_matter:
             reading.faults.pop("ambiguous_number", None)
             reading.evidence.clear()

@@ -129,7 +129,7 @@ def test_steps_on_ids_are_part_of_how_a_name_reads_them(clean, changes, first):
 def test_the_text_of_a_reading_is_stable():
     config = config_of(input={"conversions": {"clean": {"user_id": {"missing": ["X", 0], "case": "lower"}}}})
     assert id_reading(config) == (
-        'placeholders 1; input.conversions.clean.user_id.missing = ["0", "x"]; '
+        'placeholders 1, types 1; input.conversions.clean.user_id.missing = ["0", "x"]; '
         'input.conversions.clean.user_id.case = "lower"'
     )
 

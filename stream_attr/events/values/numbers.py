@@ -28,9 +28,12 @@ class _Amount(NamedTuple):
     scale: str
 
 
+_NO_AMOUNT = _Amount("", "0", "")
+
+
 def read_numbers(column: pl.Series, decimal: str | None, doubt_points: bool) -> Reading:
     """A missing number is 0."""
-    reading = Reading(np.empty(0))
+    reading = Reading(np.empty(0), empty=column.is_null().to_numpy(writable=True) if column.has_nulls() else None)
     if column.dtype.is_numeric() and column.dtype != pl.Float32:
         values = column.cast(pl.Float64).fill_null(0).to_numpy()
     else:
@@ -71,11 +74,14 @@ def _read_unusual(text: pl.Series, rows: np.ndarray, decimal: str | None, values
     found = [_read_amount(shape, decimal, reading.evidence) for shape in distinct]
     places = shapes.replace_strict(distinct, pl.int_range(len(distinct), eager=True)).to_numpy()
     amounts = pl.DataFrame(
-        [each if isinstance(each, _Amount) else _Amount("", "0", "") for each in found], _Amount._fields, orient="row"
+        [each if isinstance(each, _Amount) else _NO_AMOUNT for each in found], _Amount._fields, orient="row"
     )[places]
     own_digits = text.str.replace_all("[^0-9]+", "")
     digits = amounts["digits"].zip_with(is_own_shape | (own_digits == ""), own_digits)
     values[rows] = (amounts["sign"] + digits + amounts["scale"]).cast(pl.Float64).to_numpy()
+    if _NO_AMOUNT in found:
+        reading.empty = np.zeros(len(values), dtype=np.bool_) if reading.empty is None else reading.empty
+        reading.empty[rows] = np.array([each == _NO_AMOUNT for each in found])[places]
     for reason in {each for each in found if isinstance(each, str)}:
         reading.faults[reason] = np.zeros(len(values), dtype=np.bool_)
         reading.faults[reason][rows] = np.array([each == reason for each in found])[places]
@@ -88,7 +94,7 @@ def _read_amount(spelling: str, decimal: str | None, evidence: set[tuple[str, st
         return "bad_number"
     text = unicodedata.normalize("NFKC", spelling).strip().replace("−", "-").replace("’", "'")
     if text.lower() in _MISSING:
-        return _Amount("", "0", "")
+        return _NO_AMOUNT
     if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1]
     match = _AMOUNT.fullmatch("".join("¤" if unicodedata.category(letter) == "Sc" else letter for letter in text))

@@ -20,3 +20,5 @@ class Reading:
     faults: dict[str, Mask] = field(default_factory=dict)
     # The (setting, value) pairs that rows prove by themselves, as 13/01/2026 proves date_order = "dmy".
     evidence: set[tuple[str, str]] = field(default_factory=set)
+    # The amounts that were missing, and so are 0. None if there is none.
+    empty: Mask | None = None
