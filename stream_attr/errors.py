@@ -1,7 +1,9 @@
 """Errors that a user can act on. Each message names the cause and the remedy."""
 
 import json
-from collections.abc import Iterable
+import unicodedata
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 # The remedy for whatever a stream has lost.
@@ -60,6 +62,16 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     return f"Choose from: {', '.join(choices[:30])}."
 
 
+def respelling(name: str, known: Iterable[str]) -> str:
+    """Like `suggestion`, for ids. A similar id is somebody else's, so only another case or spacing is proposed."""
+
+    def folded(text: str) -> str:
+        return "".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+    same = sorted(each for each in known if folded(each) == folded(name))
+    return f"Did you mean {excerpt(same[0])}?" if same else ""
+
+
 def excerpt(value: object) -> str:
     """Users' text, quoted and cut short, with no control characters left for a terminal to obey."""
     text = repr(value)
@@ -70,6 +82,17 @@ def as_setting(text: str) -> str:
     """Users' text as a TOML string, for a remedy that they can paste. Text too long for a message gives "VALUE"."""
     spelled = json.dumps(text, ensure_ascii=False)
     return spelled if len(spelled) <= 140 and spelled.isprintable() else '"VALUE"'
+
+
+@contextmanager
+def naming(path: object) -> Iterator[None]:
+    """A failed write names no file, unlike a failed open. This puts `path` into such an error."""
+    try:
+        yield
+    except OSError as error:
+        if error.filename is None:
+            error.strerror, error.filename = error.strerror or str(error), str(path)
+        raise
 
 
 def describe(error: StreamAttrError | OSError) -> str:
