@@ -18,7 +18,7 @@ from scripts.chaos.traffic import PUBLISHERS, Traffic
 from scripts.support.cluster import Cluster
 from scripts.support.lab import Lab, as_cells, as_triples, cell_of, iso
 from scripts.support.servers import Kafka, Redis
-from stream_attr.stepping.ways_on import BUDGETS_LOST, ROWS_LOST
+from stream_attr.stepping.recovery_policy import BUDGETS_LOST, ROWS_LOST
 
 _WINDOW_SECONDS = 2
 _POLICIES = [

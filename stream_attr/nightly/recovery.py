@@ -1,13 +1,13 @@
-"""Finds what is damaged in a nightly job, and the ways on. docs/proofs.md says why each keeps the guarantee."""
+"""Finds what is damaged in a nightly job, and carries out what `stepping.recovery_policy` allows."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 
 from stream_attr.config.model import Config
 from stream_attr.config.plans import Timeline
-from stream_attr.core.calendar import FOREVER, NEVER, iso
+from stream_attr.core.calendar import NEVER
 from stream_attr.events.reader import Progress
 from stream_attr.ledger.accounting import Total
 from stream_attr.ledger.ledger import Ledger
@@ -17,12 +17,14 @@ from stream_attr.nightly.folder import DamageError, open_folder, state_path
 from stream_attr.nightly.journal import NIGHTS, DamagedStateError, Head, Journal, OldLedgerError
 from stream_attr.nightly.night import Night
 from stream_attr.nightly.night_log import NightLog, read_night_logs
-from stream_attr.nightly.rebuilding import NotRebuiltError, rebuild
+from stream_attr.nightly.rebuilding import LogMissingError, NotRebuiltError, rebuild
 from stream_attr.nightly.restoring import restore_ledger, rows_out_of_reach
 from stream_attr.nightly.state import State
 from stream_attr.release.totals import merge
-from stream_attr.stepping import ways_on
-from stream_attr.stepping.ways_on import Diagnosis, Way
+from stream_attr.stepping.diagnosis import Diagnosis, Offer, offer, other_names_warning
+from stream_attr.stepping.recovery_policy import EVENTS_LOST, Facts, ShardFacts, decide, influence_ends
+
+_REBUILT = ShardFacts(budgets_reproduced=True, history_reproduced=True)
 
 
 def is_nightly(config: Config) -> bool:
@@ -34,7 +36,7 @@ def is_nightly(config: Config) -> bool:
 
 @contextmanager
 def diagnose(config: Config, progress: Progress) -> Iterator[Diagnosis]:
-    """The state is locked meanwhile, and a way can be taken only until then."""
+    """The state is locked meanwhile, and an offer can be accepted only until then."""
     with Ledger(config) as ledger, open_folder(config) as folder:
         ledger.check_usable()
         journal = Journal(config, ledger, folder)
@@ -43,13 +45,13 @@ def diagnose(config: Config, progress: Progress) -> Iterator[Diagnosis]:
         except OldLedgerError as error:
             found = Diagnosis(error.problem, (_restoring_ledger(journal),))
         except DamagedStateError as error:
-            found = Diagnosis(error.problem, tuple(_ways_without_state(journal, progress)))
+            found = Diagnosis(error.problem, tuple(_offers_without_state(journal, progress)))
         else:
-            found = Diagnosis(None, (), f"Nothing is damaged: the state and the ledger of {config.name!r} agree.")
+            found = Diagnosis(f"Nothing is damaged: the state and the ledger of {config.name!r} agree.")
         yield found
 
 
-def _restoring_ledger(journal: Journal) -> Way:
+def _restoring_ledger(journal: Journal) -> Offer:
     head = journal.folder_head()
     assert head
     try:
@@ -57,69 +59,56 @@ def _restoring_ledger(journal: Journal) -> Way:
         for copy in state.copies:
             journal.folder.verify(copy.file)
     except DamageError as error:
-        return Way(f"The state cannot restore the ledger, since {error}. Restore the ledger from a backup.", None)
-    return Way(
+        return Offer(f"The state cannot restore the ledger, since {error}. Restore the ledger from a backup.")
+    return Offer(
         "Restore this name's charges, plans and recent releases from the state folder, for free. "
         + rows_out_of_reach(journal, head, state)
-        + ways_on.other_names_warning(journal.ledger.account),
+        + other_names_warning(journal.ledger.account),
         partial(restore_ledger, journal, head, state),
     )
 
 
-def _ways_without_state(journal: Journal, progress: Progress) -> Iterator[Way]:
+def _offers_without_state(journal: Journal, progress: Progress) -> Iterator[Offer]:
     head, recorded = journal.head, journal.ledger.timeline()
     if head is None or recorded is None:
-        yield Way("The ledger does not know this name either. Restore the ledger or the state from a backup.", None)
+        yield Offer("The ledger does not know this name either. Restore the ledger or the state from a backup.")
         return
     with suppress(DamagedStateError):
         if (own := journal.folder_head()) and own.run != head.run:
-            yield Way("Correct ledger.url or stream.state_dir, or move that folder away and recover again.", None)
+            yield Offer("Correct ledger.url or stream.state_dir, or move that folder away and recover again.")
             return
-    timeline = recorded[1]
-    commit = partial(_commit, journal, timeline)
-    try:
-        rebuilt = rebuild(head, timeline, read_night_logs(journal.ledger, head.night), journal.folder, progress)
-    except NotRebuiltError as error:
-        journal.folder.discard()
-        yield Way(f"The state cannot be rebuilt from the logs: {error}.", None)
-    else:
-        description = (
-            "Rebuild the state from the logs, for free. They give the very budgets and totals that were recorded."
-        )
-        yield Way(description, partial(commit, rebuilt, "The state is rebuilt, and nothing was lost."))
-        return
-
-    policy, period, watermark = timeline.at(head.watermark).config.policy, timeline.period, head.watermark
+    timeline, account, watermark = recorded[1], journal.ledger.account, head.watermark
     blank = State(
         head.run, head.exact, head.night, watermark, history_lost_at=watermark, withheld_until=head.withheld_until
     )
-    reach = min(max(watermark, period.start) + policy.longest_lookback + policy.accept_late, FOREVER)
-    incomplete = [Mark("incomplete", watermark, reach, ways_on.EVENTS_LOST)] if watermark > NEVER else []
-    rereading = "The next run reads all logs again for the history, and reports say that they may be incomplete"
-    rereading += f" until {iso(reach)}." if reach < FOREVER else "."
-    going_on = "Run `advance` again, with all the logs that you still have."
-    renewal = ways_on.renewal(timeline, watermark)
-    salvaged = _salvage(journal, head, blank)
-    if head.exact or policy.unit == "conversion" or renewal <= max(watermark, head.withheld_until):
-        yield Way(
-            f"Go on, for free: no budget is at stake. {rereading}",
-            partial(commit, salvaged or blank, going_on, incomplete),
+    next_window = timeline.period.windows_closed(max(watermark, head.withheld_until))
+    facts = Facts(timeline, head.exact, watermark, next_window, [_REBUILT])
+    try:
+        state = rebuild(head, timeline, read_night_logs(journal.ledger, head.night), journal.folder, progress)
+        done = "The state is rebuilt, and nothing was lost."
+    except NotRebuiltError as error:
+        journal.folder.discard()
+        yield Offer(f"The state cannot be rebuilt from the logs: {error}.")
+        salvaged = _salvage(journal, head, blank)
+        state, done = salvaged or blank, "Run `advance` again, with all the logs that you still have."
+        until = influence_ends(timeline, max(watermark, timeline.period.start))
+        # `history_lost_at` keeps older conversions from counting when they are read again, so lost ids do no harm.
+        facts = replace(
+            facts,
+            shards=[ShardFacts(budgets_intact=salvaged is not None)],
+            incomplete=[Mark("incomplete", watermark, until, EVENTS_LOST)] if watermark > NEVER else [],
+            log_missing=isinstance(error, LogMissingError),
         )
-        return
-    if salvaged and not ways_on.bound_rests_on_history(policy):
-        yield Way(
-            f"Go on with the budgets, which are intact, for free. {rereading}",
-            partial(commit, salvaged, going_on, incomplete),
-        )
-        return
-    if renewal < period.end:
-        marks = [Mark("withheld", watermark, renewal, ways_on.BUDGETS_LOST), *incomplete]
-        withhold = partial(commit, replace(blank, withheld_until=renewal), going_on, marks)
-        yield ways_on.withholding(watermark, renewal, rereading, withhold)
-    account = journal.ledger.account
-    charge = partial(account.charge_again, head.run, head.manifest, watermark)
-    pay = partial(commit, blank, going_on, incomplete, charge)
-    yield ways_on.charging_again(account, charge(capped=False)[1], rereading, pay)
+    charge = partial(account.charge_again, head.run, head.manifest)
+    for option in decide(facts):
+        commit = partial(_commit, journal, timeline, done=done, marks=option.marks)
+        if option.recharge_at is not None:
+            accept = partial(commit, blank, charge=partial(charge, option.recharge_at))
+        elif option.next_window > next_window:
+            accept = partial(commit, replace(blank, withheld_until=timeline.period.windows.edge(option.next_window)))
+        else:
+            accept = partial(commit, state)
+        yield offer(facts, option, accept, account, lambda instant: charge(instant, capped=False)[1])
 
 
 def _salvage(journal: Journal, head: Head, blank: State) -> State | None:
@@ -143,15 +132,14 @@ def _commit(
     timeline: Timeline,
     state: State,
     done: str,
-    marks: list[Mark] | None = None,
+    marks: Sequence[Mark],
     charge: Callable[[], tuple[list[Write], Total]] | None = None,
 ) -> str:
     ledger = journal.ledger
     ledger.account.store_caps()
     charges = charge()[0] if charge else []
     writes = {
-        (each.collection, each.key): each
-        for each in (*journal.lasting_writes(), *ledger.marking(marks or []), *charges)
+        (each.collection, each.key): each for each in (*journal.lasting_writes(), *ledger.marking(marks), *charges)
     }
     log = NightLog.of(Night(timeline, state, journal.folder), state.watermark, merge([])).write(
         ledger.name, state.night + 1

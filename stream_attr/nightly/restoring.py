@@ -14,7 +14,8 @@ from stream_attr.ledger.terms import Mark, Terms
 from stream_attr.nightly.journal import NIGHTS, Head, Journal
 from stream_attr.nightly.state import State
 from stream_attr.release.rows import ROWS
-from stream_attr.stepping.ways_on import ROWS_LOST, restored_total
+from stream_attr.stepping.diagnosis import restored_total
+from stream_attr.stepping.recovery_policy import ROWS_LOST
 
 
 def _copied(journal: Journal, state: State, collection: str) -> list[dict[str, Any]]:

@@ -74,7 +74,8 @@ def test_a_later_epoch_is_rebuilt_without_the_logs_that_have_expired(nightly):
 def test_without_logs_intact_budgets_are_kept(running):
     DAMAGES["impr"](running)
     lose_logs(running)
-    assert "Go on with the budgets" in running.run("recover", "--yes").out
+    assert "--withhold" in running.run("recover", "--yes", status=1).err
+    assert "Go on with the budgets" in running.run("recover", "--withhold").out
     running.nights([2, 3])
     assert rounded(running) == {0: 2, 1: 3, 2: 1} and all(row["incomplete"] for row in running.rows)
 
@@ -82,10 +83,21 @@ def test_without_logs_intact_budgets_are_kept(running):
 def test_without_logs_or_budgets_the_epoch_is_withheld_for_free(running):
     shutil.rmtree(running.state)
     lose_logs(running)
-    said = running.run("recover", "--yes").out
-    assert "cannot be rebuilt" in said and "With --yes: Withhold" in said and "With --charge-again" in said
+    said = running.run("recover", "--withhold").out
+    assert "cannot be rebuilt" in said and "With --withhold: Withhold" in said and "With --charge-again" in said
     running.nights(range(2, 5))
     assert rounded(running) == {0: 2, 1: 3, 4: 2} and len(running.released()) == 6 and spent(running, 0, 5) == 1e6
+
+
+def test_no_day_is_given_up_for_a_log_that_can_be_put_back(running):
+    shutil.rmtree(running.state)
+    log, aside = running.folder / "conversions/0.csv", running.folder / "aside"
+    log.rename(aside)
+    assert "Put it back" in " ".join(running.run("recover", "--yes", status=1).err.split())
+    aside.rename(log)
+    assert "nothing was lost" in running.run("recover", "--yes").out
+    running.nights(range(2, 5))
+    assert rounded(running) == {0: 2, 1: 3, 2: 1, 4: 2}
 
 
 def test_full_budgets_cost_the_epoch_again_within_the_cap(running):

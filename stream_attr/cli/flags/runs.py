@@ -34,6 +34,9 @@ def add_commands(command: AddCommand) -> None:
     )
     recover.add_argument("--yes", action="store_true", help="take the free way on that loses least")
     recover.add_argument(
+        "--withhold", action="store_true", help="go on without a missing log, with withheld or incomplete reports"
+    )
+    recover.add_argument(
         "--charge-again", action="store_true", help="go on with full budgets, and pay for the epoch a second time"
     )
 

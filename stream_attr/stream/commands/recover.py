@@ -13,40 +13,39 @@ from aiokafka.errors import KafkaError
 
 from stream_attr.config.id_reading import ID_READING, reading_for
 from stream_attr.config.model import Config
-from stream_attr.core.calendar import FOREVER, SECOND, iso
+from stream_attr.core.calendar import SECOND
 from stream_attr.errors import BrokerUnreachableError, StreamError
 from stream_attr.ledger import restoring
 from stream_attr.ledger.ledger import Ledger
-from stream_attr.ledger.terms import Mark
-from stream_attr.stepping import ways_on
-from stream_attr.stepping.ways_on import Diagnosis, Way
+from stream_attr.stepping.diagnosis import Diagnosis, offer, other_names_warning, restored_total
+from stream_attr.stepping.recovery_policy import Option, decide
 from stream_attr.stream.kafka.admin import Admin, TopicInfo
 from stream_attr.stream.kafka.broker import Broker
 from stream_attr.stream.kafka.connection import silence_libraries
 from stream_attr.stream.kafka.topics import Topics
 from stream_attr.stream.manifest import Manifest, check_fixed, newest, read_manifest
 from stream_attr.stream.monitor import Monitor
-from stream_attr.stream.recovery.course import Course, choose
+from stream_attr.stream.recovery.facts import gather_facts
 from stream_attr.stream.recovery.rebuild import Rebuild
 from stream_attr.stream.recovery.repair import Repair
 from stream_attr.stream.recovery.survey import Survey
 
-Take = Callable[[Rebuild, Course], str]
+Take = Callable[[Rebuild, Option], str]
 _LONGEST_WAIT_SECONDS = 60
 
 
 @contextmanager
 def diagnose(config: Config) -> Iterator[Diagnosis]:
-    """A way can be taken only within the block."""
+    """An offer can be accepted only within the block."""
     silence_libraries()
     with Ledger(config) as ledger, asyncio.Runner() as runner:
         ledger.check_usable()
 
-        def take(rebuild: Rebuild, course: Course) -> str:
-            runner.run(Repair(rebuild, course, ledger).run())
+        def take(rebuild: Rebuild, option: Option) -> str:
+            runner.run(Repair(rebuild, option, ledger).run())
             survey, done = rebuild.survey, "The stream is recovered. Start the workers."
             if survey.releases.behind and survey.releases.seen and not survey.manifest.exact:
-                return f"{ways_on.restored_total(ledger.account, survey.released_until - 1)}\n{done}"
+                return f"{restored_total(ledger.account, survey.released_until - 1)}\n{done}"
             return done
 
         stack = AsyncExitStack()
@@ -79,11 +78,11 @@ async def _diagnose(config: Config, ledger: Ledger, stack: AsyncExitStack, take:
     survey = await Survey.take(config, manifest, broker, ledger)
     await (rebuild := Rebuild(survey, folder)).examine()
     if not survey.findings:
-        return Diagnosis(None, (), f"Nothing is damaged: the topics and the ledger of {config.name!r} agree.")
-    await rebuild.gather_events()
-    courses = await choose(rebuild)
-    ways = [_way(rebuild, course, ledger, partial(take, rebuild, course)) for course in courses]
-    return Diagnosis(" ".join([*survey.findings, *_consequences(rebuild, courses[0], ledger)]), tuple(ways))
+        return Diagnosis(f"Nothing is damaged: the topics and the ledger of {config.name!r} agree.")
+    options = decide(facts := await gather_facts(rebuild))
+    recharged = partial(restoring.total_charged_again, ledger, manifest.id, survey.releases.lost)
+    offers = [offer(facts, each, partial(take, rebuild, each), ledger.account, recharged) for each in options]
+    return Diagnosis(" ".join([*survey.findings, *_consequences(rebuild, options[0], ledger)]), tuple(offers))
 
 
 def _unknown(ledger: Ledger) -> str:
@@ -130,41 +129,14 @@ def _scratch(config: Config) -> Iterator[Path]:
             shutil.rmtree(folder, ignore_errors=True)
 
 
-def _consequences(rebuild: Rebuild, best: Course, ledger: Ledger) -> Iterator[str]:
+def _consequences(rebuild: Rebuild, best: Option, ledger: Ledger) -> Iterator[str]:
     survey = rebuild.survey
     if survey.lost >= survey.manifest.topic_ids.keys():
         yield "None of the stream's topics is on this cluster. If that is a surprise, check kafka.bootstrap_servers."
     yield from survey.releases.notes
     if survey.releases.behind and not survey.manifest.exact:
-        yield ways_on.other_names_warning(ledger.account)
+        yield other_names_warning(ledger.account)
     if best.restart:
         yield "The spent budgets cannot be rebuilt exactly, so they are worked out again from the events at hand."
     if best.recharge_at is not None:
         yield "No way on is free, since no window would be left to release."
-
-
-def _way(rebuild: Rebuild, course: Course, ledger: Ledger, take: Callable[[], str]) -> Way:
-    survey = rebuild.survey
-    if course.recharge_at is not None:
-        total = restoring.total_charged_again(ledger, survey.manifest.id, survey.releases.lost, course.recharge_at)
-        return ways_on.charging_again(ledger.account, total, _remarks(course.marks), take)
-    if course.restart and course.resume > survey.first_unreleased:
-        withheld, *others = course.marks
-        return ways_on.withholding(withheld.start, withheld.end, _remarks(others, "Later reports are whole."), take)
-    if course.restart:
-        opening = "Go on, for free: no budget is at stake."
-    elif all(each.state_sound for each in rebuild.shards):
-        opening = "Go on with the budgets, which are intact, for free."
-    else:
-        opening = (
-            "Rebuild the state from the events, for free. They give the very budgets and totals that were recorded."
-        )
-    return Way(f"{opening} {_remarks(course.marks)}", take)
-
-
-def _remarks(marks: list[Mark], otherwise: str = "No report to come is withheld or incomplete.") -> str:
-    def span(mark: Mark) -> str:
-        return f"from {iso(mark.start)} " + (f"to {iso(mark.end)}" if mark.end < FOREVER else "on")
-
-    said = {"withheld": "No report is released {}.", "incomplete": "Reports {} say that they may be incomplete."}
-    return " ".join(said[mark.kind].format(span(mark)) for mark in marks) or otherwise

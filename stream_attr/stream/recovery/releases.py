@@ -13,7 +13,7 @@ from stream_attr.ledger.restoring import Lost
 from stream_attr.ledger.terms import Mark, Terms
 from stream_attr.release.rows import ROWS
 from stream_attr.reports.guarantee import state_guarantee
-from stream_attr.stepping.ways_on import ROWS_LOST
+from stream_attr.stepping.recovery_policy import ROWS_LOST
 from stream_attr.stream.kafka.topics import Partition
 from stream_attr.stream.manifest import Manifest
 from stream_attr.stream.records.checkpoints import ReleaserCheckpoint

@@ -1,6 +1,6 @@
-"""Carries a course out. Each step can be repeated, and workers stay out until the last.
+"""Carries an option out. Each step can be repeated, and workers stay out until the last.
 
-1. The ledger gets back what it lacks. It and the topics then record the course's marks and its charge.
+1. The ledger gets back what it lacks. It and the topics then record the option's marks and its charge.
 2. Missing topics are created. Rebuilt changelogs are written after what their topics hold, where nothing reads them.
 3. One transaction writes every checkpoint, which now point at them.
 4. The manifest takes the ids of the new topics.
@@ -18,6 +18,7 @@ from stream_attr.ledger.ledger import Ledger
 from stream_attr.ledger.terms import Mark
 from stream_attr.reports.guarantee import state_guarantee
 from stream_attr.stepping.expiry import history_needed
+from stream_attr.stepping.recovery_policy import Option
 from stream_attr.stream.kafka import sequence
 from stream_attr.stream.kafka.admin import TopicInfo, partitions_of
 from stream_attr.stream.kafka.sending import NO_HEADERS, Outgoing, size_of
@@ -30,7 +31,6 @@ from stream_attr.stream.records import wire
 from stream_attr.stream.records.checkpoints import Checkpoint, Position, RouterCheckpoint, ShardCheckpoint
 from stream_attr.stream.records.packets import Sums, WindowsClosed, read_history
 from stream_attr.stream.records.plans import revision
-from stream_attr.stream.recovery.course import Course
 from stream_attr.stream.recovery.logs import fetches
 from stream_attr.stream.recovery.rebuild import Rebuild, ShardRebuild
 from stream_attr.stream.recovery.rerouting import unspool
@@ -42,8 +42,8 @@ _REBUILT_KEY = b"#rebuilt"
 
 
 class Repair:
-    def __init__(self, rebuild: Rebuild, course: Course, ledger: Ledger) -> None:
-        self._rebuild, self._course, self._ledger = rebuild, course, ledger
+    def __init__(self, rebuild: Rebuild, option: Option, ledger: Ledger) -> None:
+        self._rebuild, self._option, self._ledger = rebuild, option, ledger
         self._survey = survey = rebuild.survey
         self._broker, self._topics, self._manifest = survey.broker, survey.broker.topics, survey.manifest
         # What the last transaction writes beside the checkpoints, and what no checkpoint needs after it.
@@ -96,7 +96,7 @@ class Repair:
         return found
 
     async def _settle_ledger(self) -> None:
-        survey, ledger, course, manifest = self._survey, self._ledger, self._course, self._manifest
+        survey, ledger, option, manifest = self._survey, self._ledger, self._option, self._manifest
         releases, first = survey.releases, survey.timeline.plans[0].config
         if releases.behind:
             guarantee = state_guarantee(first, exact=manifest.exact)
@@ -105,11 +105,11 @@ class Repair:
             restoring.drop_hidden(ledger, releases.kept)
         restoring.keep_charged_again(ledger, manifest.id, manifest.recharged)
         recharged = list(manifest.recharged)
-        if course.recharge_at is not None:
+        if option.recharge_at is not None:
             ledger.account.store_caps()
-            ledger.charge_again(manifest.id, str(course.recharge_at), course.recharge_at)
-            recharged.append(course.recharge_at)
-        marks = list(dict.fromkeys([*(Mark(**each) for each in manifest.marks), *course.marks]))
+            ledger.charge_again(manifest.id, str(option.recharge_at), option.recharge_at)
+            recharged.append(option.recharge_at)
+        marks = list(dict.fromkeys([*(Mark(**each) for each in manifest.marks), *option.marks]))
         ledger.entries.transact(lambda: (ledger.marking([*releases.marks, *marks]), None))
         if self._topics.checkpoints in survey.lost or releases.behind:
             ledger.entries.transact(lambda: ([ledger.planning(revision(survey.plan), survey.timeline)], None))
@@ -129,7 +129,7 @@ class Repair:
 
     @property
     def _sums_replaced(self) -> bool:
-        return self._course.restart or not self._rebuild.sums.sound
+        return self._option.restart or not self._rebuild.sums.sound
 
     def _move_routers(self, found: dict[str, TopicInfo]) -> dict[Partition, Position]:
         """Every router gets every position, since the furthest that any of them has is the one that holds."""
@@ -156,7 +156,7 @@ class Repair:
 
     def _move_releaser(self) -> None:
         survey, releaser = self._survey, self._survey.releaser
-        releaser.windows = self._course.resume
+        releaser.windows = self._option.next_window
         if survey.releases.behind or not survey.trusted:
             number = survey.releases.kept + len(survey.releases.lost) - 1
             last = (number, self._ledger.releases(number, number + 1)[0].checksum) if number >= 0 else None
@@ -173,7 +173,7 @@ class Repair:
         survey, run = self._survey, rebuilt.recomputed
         shard, source = survey.shards[rebuilt.number], survey.source(rebuilt.number)
         history, state = (Partition(topic, rebuilt.number) for topic in (self._topics.history, self._topics.state))
-        if run and (self._course.restart or not rebuilt.state_sound):
+        if run and (self._option.restart or not rebuilt.state_sound):
             shard.cursor, shard.swept, shard.digest = run.cursor, run.swept.hex(), run.digest
             shard.closed = survey.timeline.period.windows_closed(run.cursor.time)
             await self._rewrite(shard, source, state, await self._counters(state, unspool(run.counters)))
@@ -190,7 +190,7 @@ class Repair:
             shard.sources, shard.counts = {}, None
         if self._sums_replaced:
             writes = Writes()
-            if run and (totals := run.totals.filter(run.totals["window"] >= self._course.resume)).height:
+            if run and (totals := run.totals.filter(run.totals["window"] >= self._option.next_window)).height:
                 writes.add_values(survey.sums, Sums(totals).encode())
             writes.add(survey.sums, WindowsClosed(rebuilt.number, shard.closed, survey.plan).encode())
             sequence.number(writes, shard, source, self._topics)
