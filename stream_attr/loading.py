@@ -8,7 +8,7 @@ from typing import Any
 from stream_attr.config.document import apply_environment, parse_document, read_text
 from stream_attr.config.load import build_config
 from stream_attr.config.model import Config
-from stream_attr.config.queries import MAX_QUERIES, table_fields
+from stream_attr.config.queries import MAX_QUERIES, metric_of, table_fields
 from stream_attr.config.table import Table
 from stream_attr.errors import ConfigError, InputError
 
@@ -40,8 +40,7 @@ def _inline_key_tables(document: dict[str, Any], folder: Path) -> None:
         # Imported here, so that a configuration without such a table does not wait for the readers.
         from stream_attr.events.key_file import read_key_file
 
-        has_caps = str(values.get("metric")).strip().lower() == "value"
-        wanted = query.path("keys_from"), table_fields(query), has_caps
+        wanted = query.path("keys_from"), table_fields(query), metric_of(values).sums_values
         try:
             if wanted not in known:
                 known[wanted] = read_key_file(*wanted) if wanted[1] else {}

@@ -91,7 +91,11 @@ def privacy_loss(design: Design, pair: Pair) -> Fraction:
         calibration = calibrations[position]
         if selection := calibration.selection:
             loss += Fraction(abs(sums[0] - sums[1]), calibration.scale)
-            loss += Fraction(abs(sums[2] - sums[3]), selection.scale) if calibration.query.metric != "count" else 0
+            loss += (
+                Fraction(abs(sums[2] - sums[3]), selection.scale)
+                if not calibration.query.metric.selects_by_total
+                else 0
+            )
     return loss
 
 

@@ -12,6 +12,7 @@ from stream_attr.errors import InputError, LedgerUnreachableError
 from stream_attr.ledger.ledger import Ledger
 from stream_attr.ledger.reading import visible_releases
 from stream_attr.loading import load_config
+from stream_attr.release.metrics import metric_named
 from stream_attr.reports.facts import Facts, read_facts
 from stream_attr.reports.folder import REPORT_FILES, write_reports
 from stream_attr.reports.keys import same_field
@@ -150,7 +151,7 @@ def _terms(released: Released) -> list[str]:
 def _notes(config: Config, released: Released, selection: Selection) -> Iterator[str]:
     shown = {released.measures[measure]: traits for (_, measure), traits in sorted(released.traits.items())}
     for measure, traits in shown.items() if selection.sum_over else ():
-        if measure.metric == "users":
+        if not metric_named(measure.metric).adds_up:
             yield f"Note: a sum of {measure.query!r} counts a user once for each row that they are in."
         if traits.thresholded:
             yield f"Note: a sum of {measure.query!r} leaves out the keys that its threshold withheld."

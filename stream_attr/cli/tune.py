@@ -117,7 +117,7 @@ def _print_queries(choice: Choice) -> None:
         (
             printable(query.name),
             f"{float(query.share / shares):.1%}",
-            f"{float(query.value_cap):g}" if query.metric == "value" else "",
+            f"{float(query.value_cap):g}" if query.metric.sums_values else "",
             *_figures(error),
         )
         for query, error in zip(choice.queries, choice.errors, strict=True)

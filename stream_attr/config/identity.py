@@ -81,8 +81,9 @@ def _query_terms(query: Query) -> list[object]:
         "buckets": query.buckets,
     }
     later["model"] = query.model and asdict(query.model)
-    terms = [query.name, query.metric, query.by, query.keys, query.where, query.share, query.value_min, query.value_cap]
-    return [*terms, *([name, value] for name, value in later.items() if value)]
+    later["metric"] = asdict(query.metric)
+    terms = [query.name, query.metric.name, query.by, query.keys, query.where, query.share]
+    return [*terms, query.value_min, query.value_cap, *([name, value] for name, value in later.items() if value)]
 
 
 def changed_settings(stored: Mapping[str, str], current: Mapping[str, str]) -> list[str]:

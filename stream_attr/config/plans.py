@@ -125,6 +125,10 @@ class Timeline:
         """The plan that holds at `instant`, and those that follow it."""
         return self.plans[self._place(instant) :]
 
+    def wakes_on(self, instant: int) -> frozenset[Kind]:
+        """The events that a step must stop at, under the plan that holds at `instant` or a later one."""
+        return frozenset[Kind]().union(*(plan.config.design.wakes_on for plan in self.onward(instant)))
+
     def next_change(self, instant: int) -> int:
         later = self.onward(instant)[1:]
         return later[0].since if later else FOREVER
@@ -149,7 +153,7 @@ class Timeline:
         """The configuration to read events with: it asks for every stored field, and reads ids as at the start."""
         # Asking for the value rejects the rows in which it is unreadable, so only a plan that uses it may ask.
         used = [plan.config for plan in self.plans]
-        valued = any("value" in c.fields("conversion") or any(q.metric == "value" for q in c.queries) for c in used)
+        valued = any("value" in c.fields("conversion") or c.design.reads_values for c in used)
         kept = {kind: set(self.columns[kind]) - {ARRIVAL} for kind in KINDS}
         config, _ = reading_for(self.latest, self.fixed.get(ID_READING, ""))
         return replace(config, kept_fields=kept if valued else kept | {"conversion": kept["conversion"] - {"value"}})

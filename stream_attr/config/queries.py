@@ -1,10 +1,12 @@
 """The [[query]] tables."""
 
 from collections import Counter
+from collections.abc import Mapping
+from dataclasses import fields as settings_of
 from fractions import Fraction
 from itertools import pairwise
 from pathlib import Path
-from typing import get_args
+from typing import Any
 
 from stream_attr.config.key_table import SMALLEST_RANGE, ListedKeys
 from stream_attr.config.measurement import MODEL_PARAMETERS, read_model
@@ -13,9 +15,11 @@ from stream_attr.core.columns import KINDS
 from stream_attr.core.models import Model
 from stream_attr.core.policy import Policy
 from stream_attr.errors import ConfigError, excerpt, suggestion
+from stream_attr.release.metric import Metric
+from stream_attr.release.metrics import DEFAULT_METRIC, METRICS
 from stream_attr.release.path_keys import PATH_KEYS, PATH_LENGTH, bucket_labels
 from stream_attr.release.profile import PROFILE
-from stream_attr.release.query import MAX_VALUE_CAP, SHORT_FIELDS, Metric, Query
+from stream_attr.release.query import MAX_VALUE_CAP, SHORT_FIELDS, Query
 from stream_attr.release.rows import MAX_CELLS
 
 QUERY_KEYS = (
@@ -45,10 +49,11 @@ def read_queries(root: Table, folder: Path, policy: Policy) -> tuple[Query, ...]
         or not all(isinstance(q, dict) for q in listed)
     ):
         raise root.wrong("query", f"1 to {MAX_QUERIES} [[query]] tables, each with a name")
-    tables = [Table(f"query[{n}]", values, folder, QUERY_KEYS) for n, values in enumerate(listed)]
+    tables = [Table(f"query[{n}]", values, folder, _known_keys(values)) for n, values in enumerate(listed)]
     queries = tuple(_query(table, read_model(table, root.table("attribution"), policy)) for table in tables)
-    for query in queries if policy.impression_only_unit else ():
-        _refuse_whole_paths(query, policy)
+    for query in queries:
+        if reason := query.metric.refusal(query, policy):
+            raise ConfigError(f"Query {excerpt(query.name)} {reason}")
     if any(query.name == PROFILE for query in queries) and policy.profiled:
         raise ConfigError(f"{PROFILE} names the rows of privacy.profile_share. Give the query another name.")
     name, uses = Counter(query.name for query in queries).most_common(1)[0]
@@ -64,18 +69,17 @@ def read_queries(root: Table, folder: Path, policy: Policy) -> tuple[Query, ...]
     return queries
 
 
-def _refuse_whole_paths(query: Query, policy: Policy) -> None:
-    if query.model or PATH_LENGTH in query.buckets:
-        raise ConfigError(
-            f"Query {excerpt(query.name)} has {'a rule of its own' if query.model else f'the key {PATH_LENGTH}'}, "
-            f'which depends on the whole path. The unit "{policy.unit}" holds only part of a path, so removing it '
-            'could change that for any number of conversions. Use the unit "user", "user_advertiser" or '
-            '"conversion", or remove it from the query.'
-        )
+def metric_of(values: Mapping[str, Any]) -> type[Metric]:
+    """The metric that a table names, before the table is checked. A wrong name is refused when it is."""
+    return METRICS.get(str(values.get("metric")).strip().lower(), DEFAULT_METRIC)
+
+
+def _known_keys(values: Mapping[str, Any]) -> tuple[str, ...]:
+    return *QUERY_KEYS, *(setting.name for setting in settings_of(metric_of(values)))
 
 
 def _query(table: Table, model: Model | None) -> Query:
-    metric: Metric = table.choice("metric", get_args(Metric), "count")
+    metric = METRICS[table.choice("metric", list(METRICS), DEFAULT_METRIC.name)].read(table)
     by = table.texts("by") if "by" in table else ()
     keys, where = table.flattened("keys"), table.flattened("where")
     fields, buckets = table_fields(table), _buckets(table, by)
@@ -94,7 +98,7 @@ def _query(table: Table, model: Model | None) -> Query:
             if not values.texts(reference):
                 raise values.wrong(reference, "at least one value")
     listed = ListedKeys(table, fields) if "keys_from" in table else None
-    low, cap = _value_range(table, listed) if metric == "value" else (Fraction(0), Fraction(0))
+    low, cap = _value_range(table, listed) if metric.sums_values else (Fraction(0), Fraction(0))
     return Query(
         name=table.text("name"),
         metric=metric,
@@ -106,7 +110,7 @@ def _query(table: Table, model: Model | None) -> Query:
         share=table.number("share", 1e-9, 1e9, default=1),
         value_min=low,
         value_cap=cap,
-        key_table=None if not listed else listed.with_caps(low, cap) if metric == "value" else listed.without_caps(),
+        key_table=None if not listed else listed.with_caps(low, cap) if metric.sums_values else listed.without_caps(),
         buckets=buckets,
         model=model,
     )

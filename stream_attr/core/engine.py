@@ -49,6 +49,7 @@ class CreditedPaths(NamedTuple):
 
 @dataclass
 class Attribution:
+    period: Period
     impressions: pl.DataFrame
     conversions: pl.DataFrame
     # Computed as they are read, and readable once: multi-touch paths can be far larger than the log.
@@ -62,6 +63,11 @@ class Attribution:
         """The same conversions' credit by another rule."""
         assert self.paths
         return give_credit(model.applied_to(self.paths.policy), self.impressions, self.paths.reaches, self.paths.chosen)
+
+    @cached_property
+    def windows(self) -> Ints:
+        """The window in which each conversion counts."""
+        return self.period.windows.numbers(counted_times(self.conversions))
 
     @cached_property
     def path_lengths(self) -> Ints:
@@ -92,7 +98,7 @@ def attribute(
 ) -> Attribution:
     """Conversions that are not `due` only serve to recognise copies."""
     tally: Counter[str] = Counter()
-    conversions = _reportable(policy, period, conversions, due, tally)
+    conversions = reportable(policy, period, "conversion", conversions, due, tally)
     impressions, copies = impressions.rechunk(), _copies(policy, impressions, "impression", tally)
     impressions = impressions.filter(~copies) if copies.any() else impressions
     conversion_pair, pair = number_rows(conversions.select(PAIR), impressions)
@@ -124,7 +130,7 @@ def attribute(
         triples, credited = give_credit(policy, impressions, reaches, paths.chosen), int(paths.chosen.sum())
     tally["attributed"] = credited
     tally["dropped_by_bound"] = int(has_path.sum()) - credited
-    return Attribution(impressions, ordered.frame, triples, budgets.charges, tally, paths)
+    return Attribution(period, impressions, ordered.frame, triples, budgets.charges, tally, paths)
 
 
 def out_of_budget(policy: Policy, period: Period, conversions: pl.DataFrame, spent: SpentLookup) -> Mask:
@@ -161,16 +167,17 @@ def _copies(policy: Policy, events: pl.DataFrame, kind: Kind, tally: Counter[str
     return copies
 
 
-def _reportable(
-    policy: Policy, period: Period, conversions: pl.DataFrame, due: Mask | None, tally: Counter[str]
+def reportable(
+    policy: Policy, period: Period, kind: Kind, events: pl.DataFrame, due: Mask | None, tally: Counter[str]
 ) -> pl.DataFrame:
-    wanted = ~_copies(policy, conversions, "conversion", tally)
+    """The due events that lie in the period and are no copies."""
+    wanted = ~_copies(policy, events, kind, tally)
     if due is not None:
-        tally["duplicate_conversions"] = int((due & ~wanted).sum())
+        tally[f"duplicate_{kind}s"] = int((due & ~wanted).sum())
         wanted &= due
-    within = (conversions["timestamp"].to_numpy() >= period.start) & (counted_times(conversions) < period.end)
+    within = (events["timestamp"].to_numpy() >= period.start) & (counted_times(events) < period.end)
     tally["outside_period"] = int((wanted & ~within).sum())
-    return conversions.filter(wanted & within).rechunk()
+    return events.filter(wanted & within).rechunk()
 
 
 def _count_misses(

@@ -142,7 +142,7 @@ class _KindMapper:
         self._period_start = config.period.start
         # Nobody should be asked how to read values that no query adds up.
         self._values_matter = kind == "impression" or "value" in config.fields(kind)
-        self._values_matter |= any(query.metric == "value" for query in config.queries)
+        self._values_matter |= config.design.reads_values
 
     def columns(self, fields: Sequence[str]) -> tuple[str, ...]:
         return tuple(column for name in fields if name in self._fields for column in self._fields[name].columns)

@@ -50,14 +50,15 @@ class StoredHistory:
         return found
 
     def pending(self, first: Cursor, watermark: int, limit: int) -> tuple[pl.DataFrame, Cursor]:
-        """The keys of every segment that has conversions due. A step ends between two instants."""
-        rows = 0
-        for segment in sorted(self._counting("conversion", first.time, watermark), key=lambda each: each.last):
+        """The keys of every segment that has events due. A step ends between two instants."""
+        rows, waking = 0, self._timeline.at(first.time).config.design.wakes_on
+        due = [each for kind in waking for each in self._counting(kind, first.time, watermark)]
+        for segment in sorted(due, key=lambda each: each.last):
             if (rows := rows + segment.rows) >= limit:
                 watermark = min(watermark, segment.last + 1)
                 break
         self._span = first.time, watermark
-        keys = [self._reader.keys(each) for each in self._counting("conversion", *self._span)]
+        keys = [self._reader.keys(each) for each in due if each.first < watermark]
         return pl.DataFrame({"key": np.concatenate([np.empty(0, np.uint64), *keys])}), Cursor(watermark, 0)
 
     def load(self, pending: pl.DataFrame) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
@@ -78,8 +79,9 @@ class StoredHistory:
         def read(ranges: tuple[int, int]) -> tuple[pl.DataFrame, pl.DataFrame]:
             parts = [part.between(*ranges) for part in found]
             # A step ends between two instants, so the order of users within an instant is of no account.
-            conversions = self._events("conversion", parts).with_columns(pl.lit(0, pl.UInt32).alias(ROUTE))
-            return self._events("impression", parts), conversions
+            route = pl.lit(0, pl.UInt32).alias(ROUTE)
+            impressions, conversions = (self._events(kind, parts).with_columns(route) for kind in KINDS)
+            return impressions, conversions
 
         yield from in_parallel(read, pairwise([*cuts.tolist(), len(lows)]))
 

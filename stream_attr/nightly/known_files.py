@@ -21,7 +21,7 @@ def log_key(log: Log) -> str | None:
 
 def reading_of(timeline: Timeline) -> Reading:
     # A row with an unreadable value is usable only while no query adds values up.
-    values = any(query.metric == "value" for query in timeline.latest.queries)
+    values = timeline.latest.design.reads_values
     return Reading(digest([_READERS, repr(timeline.latest.inputs)]), digest([dict(timeline.columns), values]))
 
 

@@ -48,7 +48,7 @@ class Calibration:
 
 
 def calibrate(policy: Policy, queries: Sequence[Query], epsilon: Fraction, delta: Fraction) -> list[Calibration]:
-    moved = constant(policy) * policy.bound
+    constant(policy)
     undeclared = [query for query in queries if not query.declared]
     if undeclared and not delta:
         query = undeclared[0]
@@ -59,16 +59,19 @@ def calibrate(policy: Policy, queries: Sequence[Query], epsilon: Fraction, delta
             f'List them, as in keys = {{ "{missing}" = [...] }}, or set privacy.delta above 0 to publish only the keys '
             "that pass a threshold."
         )
-    shares = sum(query.share for query in queries)
-    return [
-        calibrate_query(query, moved, epsilon * query.share / shares, delta / max(len(undeclared), 1))
-        for query in queries
-    ]
+    parts = zip(queries, divide(queries, epsilon, delta), strict=True)
+    return [calibrate_query(query, query.moved(policy), *part) for query, part in parts]
+
+
+def divide(queries: Sequence[Query], epsilon: Fraction, delta: Fraction) -> list[tuple[Fraction, Fraction]]:
+    """Each query's ε, by its share, and its δ. The queries with undeclared keys have equal parts of δ."""
+    shares, undeclared = sum(query.share for query in queries), sum(not query.declared for query in queries)
+    return [(epsilon * query.share / shares, Fraction() if query.declared else delta / undeclared) for query in queries]
 
 
 def calibrate_query(query: Query, moved: int, epsilon: Fraction, delta: Fraction) -> Calibration:
     # A count selects its keys with the very number that it publishes; the other metrics pay for both.
-    each = epsilon if query.declared or query.metric == "count" else epsilon / 2
+    each = epsilon if query.declared or query.metric.selects_by_total else epsilon / 2
     selection = None if query.declared else _selection(moved, scale_for(moved, 1, each), delta)
     return Calibration(query, epsilon, scale_for(moved, query.sensitivity, each), selection)
 

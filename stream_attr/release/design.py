@@ -10,6 +10,7 @@ from typing import Any
 import polars as pl
 
 from stream_attr.core.calendar import FOREVER, Period
+from stream_attr.core.columns import Kind
 from stream_attr.core.policy import ONE, Policy, Rule
 from stream_attr.core.validity import constant
 from stream_attr.errors import ConfigError
@@ -21,7 +22,7 @@ from stream_attr.release.joint.plan import Plan
 from stream_attr.release.joint.planner import make_plans
 from stream_attr.release.joint.stored import encode_plans
 from stream_attr.release.measurement import Measurement
-from stream_attr.release.path_keys import PATH_LENGTH
+from stream_attr.release.metrics.credit import CreditMetric
 from stream_attr.release.profile import Profile
 from stream_attr.release.query import Query
 from stream_attr.release.rows import MAX_CELLS
@@ -63,10 +64,24 @@ class Design:
         )
         return max(1, sum(sizes))
 
+    @cached_property
+    def wakes_on(self) -> frozenset[Kind]:
+        """The events that a driver must stop at. Conversions are among them in any plan, since they get credit."""
+        return frozenset[Kind]({"conversion"}).union(*(query.metric.wakes_on for query in self.queries))
+
+    @cached_property
+    def history(self) -> int:
+        """How long before such an event another one can still matter."""
+        return max(self.policy.longest_lookback, *(query.metric.history(self.policy) for query in self.queries))
+
     @property
-    def needs_whole_paths(self) -> bool:
-        """Whether a query reads more of a path than the policy's own rule does."""
-        return any(query.model or PATH_LENGTH in query.buckets for query in self.queries)
+    def reads_values(self) -> bool:
+        return any(query.metric.sums_values for query in self.queries)
+
+    @property
+    def only_credit(self) -> bool:
+        """Whether a conversion that gets no credit adds to no query."""
+        return all(isinstance(query.metric, CreditMetric) for query in self.queries)
 
     def check_size(self) -> None:
         """A period with an end must fit in one replay, and any other must fit window by window."""
@@ -116,11 +131,12 @@ class Design:
 
     def draw(self, windows: range, totals: pl.DataFrame, *, exact: bool) -> pl.DataFrame:
         """The rows of these windows. Unless they are exact, each call draws new noise."""
-        rows = self._exact_rows(windows, totals) if exact else self._private_rows(windows, totals)
+        cells = self._exact_rows(windows, totals) if exact else self._private_rows(windows, totals)
+        rows = {position: query.metric.rows(query, cells[position]) for position, query in enumerate(self.queries)}
         if self.profile:
             epsilon = None if exact else self.total_epsilon * self.profile_share
             rows[len(self.queries)] = self.profile.rows(epsilon, windows, totals)
-        return pl.concat(rows[position] for position in sorted(rows))
+        return pl.concat(rows.values())
 
     def _exact_rows(self, windows: range, totals: pl.DataFrame) -> dict[int, pl.DataFrame]:
         return {
@@ -155,7 +171,7 @@ class Design:
         queries = [
             {
                 "name": query.name,
-                "metric": query.metric,
+                "metric": query.metric.name,
                 "by": list(query.by),
                 "where": {reference: list(values) for reference, values in query.where.items()},
                 "rule": self.rule_of(query),

@@ -29,14 +29,14 @@ def private_rows(calibration: Calibration, period: Period, windows: range, total
     noisy = exact.noisy()
     if selection:
         counts = wide(cells["credit"])
-        judged = noisy if query.metric == "count" else Measurement(counts, selection.scale).noisy()
+        judged = noisy if query.metric.selects_by_total else Measurement(counts, selection.scale).noisy()
         # Keeping a key with probability min(1, count) limits how many keys one unit can bring in.
         keep = (uniform_below(ONE, cells.height) < counts) & (judged >= selection.threshold)
         cells, noisy = cells.filter(keep), noisy[keep]
     values = (noisy / (factors * query.steps_per_unit)).astype(np.float64)
     scales = calibration.noise_scale * np.array([each / query.sensitivity for each in query.sensitivities])[caps]
     rows = make_rows(query.name, period, cells["window"].to_numpy(), cells["key"], values, scales, calibration.epsilon)
-    if selection and query.metric == "count":
+    if selection and query.metric.selects_by_total:
         least = lowest_given_selection(values, selection.threshold / ONE, calibration.noise_scale)
         return rows.with_columns(ci_low=pl.Series(least.round(6)))
     return rows
@@ -70,7 +70,7 @@ def _cells(query: Query, windows: range, totals: pl.DataFrame) -> pl.DataFrame:
     if not query.declared:
         return totals.sort("window", "key")
     declared = query.declared_keys()
-    keys = spell_keys(query.by, declared).to_frame()
+    keys = spell_keys(query.key_fields, declared).to_frame()
     if len(query.caps) > 1:
         keys = keys.with_columns(cap=pl.Series(query.cap_numbers(declared)))
     grid = pl.DataFrame({"window": np.arange(windows.start, windows.stop)})

@@ -62,6 +62,17 @@ def spell_keys(by: Sequence[str], keys: pl.DataFrame) -> pl.Series:
     return keys.select(key=key_text(by, [pl.lit(keys[reference]) for reference in by])).to_series()
 
 
+def spell_each_once(by: Sequence[str], keys: pl.DataFrame) -> pl.Expr:
+    """The same, for rows among which keys repeat."""
+    if not by:
+        return pl.lit("{}")
+    values = keys[list(by)]
+    numbers, _ = number_rows(values)
+    sample = np.empty(numbers.max(initial=-1) + 1, dtype=np.int64)
+    sample[numbers] = np.arange(len(numbers))
+    return pl.lit(spell_keys(by, values[sample]).gather(numbers))
+
+
 def parse_keys(by: Sequence[str], texts: pl.Series) -> pl.DataFrame:
     if not by:
         return pl.DataFrame()

@@ -1,19 +1,20 @@
 """From one batch of events to its exact totals: the one step that every way of running shares."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import polars as pl
 
-from stream_attr.core.arrays import Ints, Mask
-from stream_attr.core.budgets import SpentLookup
+from stream_attr.core.arrays import Mask
+from stream_attr.core.arrivals import in_rounds
+from stream_attr.core.columns import Kind
 from stream_attr.core.credit import Triples
 from stream_attr.core.engine import Attribution, attribute
 from stream_attr.release.clipping import Clipping
 from stream_attr.release.design import Design
-from stream_attr.release.selection import credit_by_model
-from stream_attr.release.totals import Aggregator, CreditLookup
+from stream_attr.release.event_batch import Carried, EventBatch
+from stream_attr.release.selection import Selector, credit_by_model
 
 TripleSink = Callable[[Attribution, Triples], None]
 
@@ -21,9 +22,6 @@ TripleSink = Callable[[Attribution, Triples], None]
 class Measured(NamedTuple):
     # Parts to `merge`.
     totals: list[pl.DataFrame]
-    # What the batch adds to `spent` and to `credited`, for later batches.
-    charges: list[tuple[pl.DataFrame, Ints]]
-    user_credit: list[tuple[pl.DataFrame, Ints]]
     # For the operator's summary.
     tally: Counter[str]
     undeclared: Counter[str]
@@ -35,25 +33,41 @@ def measure(
     impressions: pl.DataFrame,
     conversions: pl.DataFrame,
     *,
-    due: Mask | None = None,
-    spent: SpentLookup | None = None,
-    credited: CreditLookup | None = None,
+    due: Mapping[Kind, Mask] | None = None,
+    carried: Carried | None = None,
     on_triples: TripleSink | None = None,
 ) -> Measured:
-    attribution = attribute(design.policy, design.period, impressions, conversions, due=due, spent=spent)
-    aggregator = Aggregator(design.queries, design.members, design.period, attribution)
-    profiled = design.profile.conversion_totals(attribution) if design.profile else []
-    for model, triples in credit_by_model(attribution, design.queries):
-        if on_triples and model is None:
-            on_triples(attribution, triples)
-        aggregator.add(model, triples)
-        profiled += design.profile.value_totals(attribution, model, triples) if design.profile else ()
-    totals = aggregator.finish(credited) + profiled
-    return Measured(
-        totals,
-        attribution.charges,
-        aggregator.user_credit,
-        attribution.tally,
-        aggregator.undeclared,
-        aggregator.clipped,
-    )
+    """A step through time gives both `due` and `carried`, as `EventBatch` describes them. A replay gives neither."""
+    events: dict[Kind, pl.DataFrame] = {"impression": impressions, "conversion": conversions}
+    batch = EventBatch(design.policy, design.period, events, due, carried)
+    accumulators = [
+        query.metric.accumulator(batch, position, query, design.members.get(position))
+        for position, query in enumerate(design.queries)
+    ]
+    tally, profiled = Counter[str](), list[pl.DataFrame]()
+    for attribution in _attributions(batch):
+        tally.update(attribution.tally)
+        profiled += design.profile.conversion_totals(attribution) if design.profile else ()
+        for model, triples in credit_by_model(attribution, design.queries):
+            if on_triples and model is None:
+                on_triples(attribution, triples)
+            selector = Selector(attribution, triples)
+            for accumulator in accumulators:
+                if accumulator.query.model == model:
+                    accumulator.add(selector)
+            profiled += design.profile.value_totals(selector, model) if design.profile else ()
+    totals = [part for accumulator in accumulators for part in accumulator.finish()]
+    return Measured(totals + profiled, tally, batch.undeclared, batch.clipped)
+
+
+def _attributions(batch: EventBatch) -> Iterator[Attribution]:
+    """One for each round of late arrivals. Each round sees what the earlier ones spent."""
+    events, carried = (batch.events["impression"], batch.events["conversion"]), batch.carried
+    if batch.due is None or carried is None:
+        yield attribute(batch.policy, batch.period, *events)
+        return
+    for impressions, conversions, due in in_rounds(*events, batch.due["conversion"]):
+        attribution = attribute(batch.policy, batch.period, impressions, conversions, due=due, spent=carried.spent)
+        for scopes, credit in attribution.charges:
+            carried.spend(scopes, credit)
+        yield attribution

@@ -24,8 +24,6 @@ import polars as pl
 
 from stream_attr.core.arrays import Ints
 from stream_attr.core.calendar import FOREVER, Period, iso
-from stream_attr.core.columns import counted_times
-from stream_attr.core.credit import Triples
 from stream_attr.core.engine import Attribution
 from stream_attr.core.models import Model
 from stream_attr.core.policy import ONE, Policy
@@ -107,11 +105,15 @@ class Profile:
     queries: Sequence[Query]
 
     @cached_property
+    def _value_queries(self) -> list[Query]:
+        return [query for query in self.queries if query.metric.sums_values and not query.metric.why_alone]
+
+    @cached_property
     def histograms(self) -> dict[str, Histogram]:
         """By the name of each value query."""
         found: dict[str, Histogram] = {}
         shared: dict[str, Histogram] = {}
-        for query in (query for query in self.queries if query.metric == "value"):
+        for query in self._value_queries:
             rule = cap_rule(query, query.by)
             where = sorted((locate(reference), sorted(values)) for reference, values in query.where.items())
             name = rule.digest_with([where, query.model])
@@ -141,7 +143,7 @@ class Profile:
     def conversion_totals(self, attribution: Attribution) -> list[pl.DataFrame]:
         assert attribution.paths
         ordinals = attribution.paths.ordinals
-        filing = self._filing(attribution.conversions)
+        filing = stretches(self.period, attribution.windows)
         kept, past_bound, reached = self._series[:3]
         counted = np.flatnonzero(ordinals)
         reaching = np.flatnonzero(np.isin(ordinals, self.milestones))
@@ -152,9 +154,8 @@ class Profile:
             _totals(reached.keys, places, filing.epoch_last[reaching], np.full(len(reaching), ONE)),
         ]
 
-    def value_totals(self, attribution: Attribution, model: Model | None, triples: Triples) -> Iterator[pl.DataFrame]:
+    def value_totals(self, selector: Selector, model: Model | None) -> Iterator[pl.DataFrame]:
         by_name = {histogram.name: histogram for histogram in self.histograms.values()}
-        selector = Selector(attribution, triples)
         for series in (series for series in self._series[3:] if by_name[series.of].query.model == model):
             _, query, rule = by_name[series.of]
             kept, keys = selector.matching(query)
@@ -164,11 +165,8 @@ class Profile:
             below = np.minimum(np.searchsorted(VALUE_EDGES, sizes, side="right"), len(VALUE_EDGES) - 1) - 1
             fraction = (sizes - VALUE_EDGES[below]) / np.diff(VALUE_EDGES)[below]
             upper = np.clip((kept.credit * fraction).astype(np.int64), 0, kept.credit)
-            windows = np.tile(self._filing(attribution.conversions).last[kept.conversion], 2)
+            windows = np.tile(stretches(self.period, selector.attribution.windows).last[kept.conversion], 2)
             yield _totals(series.keys, np.append(below, below + 1), windows, np.append(kept.credit - upper, upper))
-
-    def _filing(self, conversions: pl.DataFrame) -> Stretches:
-        return stretches(self.period, self.period.windows.numbers(counted_times(conversions)))
 
     def measurements(self, epsilon: Fraction, windows: range, totals: pl.DataFrame) -> Iterator[Measurement]:
         for series, cells in self._cells(windows, totals):
@@ -218,8 +216,7 @@ class Profile:
                     "refunds": query.value_min < 0,
                     "noise_scale": scales.get(query.name),
                 }
-                for query in self.queries
-                if query.metric == "value"
+                for query in self._value_queries
             },
         }
 

@@ -1,11 +1,12 @@
-"""What a report asks of the attributed credit."""
+"""One [[query]]: a metric, with the keys and the filter that make its cells."""
 
+import json
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from fractions import Fraction
 from functools import cached_property
+from hashlib import sha256
 from math import prod
-from typing import Literal
 
 import numpy as np
 import polars as pl
@@ -13,14 +14,12 @@ import polars as pl
 from stream_attr.core.arrays import Ints
 from stream_attr.core.columns import Kind
 from stream_attr.core.models import Model
-from stream_attr.core.policy import ONE
+from stream_attr.core.policy import ONE, Policy
 from stream_attr.release.keys import KeyTable, find_rows, text_frame
+from stream_attr.release.metric import Metric
 
-Metric = Literal["count", "value", "users"]
 ANY_VALUE = "*"
-# With these grids, two billion conversions at the cap add up within 128 bits.
 MAX_VALUE_CAP = 10**15
-_MAX_CAP_WITH_SIX_DECIMALS = 10**12
 
 SHORT_FIELDS: dict[str, Kind] = {"publisher_id": "impression", "advertiser_id": "conversion"}
 
@@ -36,7 +35,7 @@ def locate(reference: str) -> tuple[Kind, str]:
 @dataclass(frozen=True)
 class Query:
     name: str
-    metric: Metric = "count"
+    metric: Metric
     by: tuple[str, ...] = ()
     keys: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     where: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
@@ -59,19 +58,29 @@ class Query:
         return self.key_table.fields if self.key_table else ()
 
     @property
+    def key_fields(self) -> tuple[str, ...]:
+        """The fields in the key of a cell."""
+        return *self.by, *self.metric.own_keys
+
+    @property
+    def _listed_keys(self) -> Mapping[str, tuple[str, ...]]:
+        return {**self.keys, **self.metric.own_keys}
+
+    @property
     def declared_cells(self) -> int:
         if not self.declared:
             return 0
-        return prod(map(len, self.keys.values())) * (len(self.key_table) if self.key_table else 1)
+        return prod(map(len, self._listed_keys.values())) * (len(self.key_table) if self.key_table else 1)
 
     def declared_keys(self) -> pl.DataFrame:
-        """A column for each field in `by`, and a row for each key, in the order of the configuration."""
+        """A column for each of `key_fields`, and a row for each key, in the order of the configuration."""
         parts = [self.key_table.frame] if self.key_table else []
-        parts += [text_frame({reference: self.keys[reference]}) for reference in self.by if reference in self.keys]
+        listed = self._listed_keys
+        parts += [text_frame({name: listed[name]}) for name in self.key_fields if name in listed]
         keys = parts[0] if parts else pl.DataFrame()
         for part in parts[1:]:
             keys = keys.join(part, how="cross", maintain_order="left_right")
-        return keys[list(self.by)] if parts else keys
+        return keys[list(self.key_fields)] if parts else keys
 
     @property
     def caps(self) -> tuple[Fraction, ...]:
@@ -87,9 +96,7 @@ class Query:
     @cached_property
     def value_grid(self) -> int:
         """Grid steps in a value of 1."""
-        if self.metric != "value":
-            return 1
-        return 10**6 if max(map(abs, (self.value_min, *self.caps))) <= _MAX_CAP_WITH_SIX_DECIMALS else 10**4
+        return self.metric.grid(self)
 
     def on_grid(self, limit: Fraction) -> int:
         """Rounded towards 0, so that it never raises the sensitivity."""
@@ -98,13 +105,21 @@ class Query:
     @cached_property
     def sensitivities(self) -> tuple[int, ...]:
         """For each of `caps`, the most that one step of credit moves a total."""
-        if self.metric != "value":
-            return (1,)
-        return tuple(max(abs(self.on_grid(self.value_min)), abs(self.on_grid(cap)), 1) for cap in self.caps)
+        return self.metric.sensitivities(self)
 
     @property
     def sensitivity(self) -> int:
         return max(self.sensitivities)
+
+    def moved(self, policy: Policy) -> int:
+        """The most that one unit moves the totals in an epoch, in units of ONE × the sensitivity."""
+        return sum(self.metric.budgets(self, policy).values())
+
+    @cached_property
+    def own_budget(self) -> str:
+        """The name of a budget that no other query draws on. Changing what the query counts makes a new one."""
+        terms = [self.name, self.metric.name, asdict(self.metric), self.by, self.where]
+        return sha256(json.dumps(terms, sort_keys=True).encode()).hexdigest()[:32]
 
     @property
     def steps_per_unit(self) -> int:

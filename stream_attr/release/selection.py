@@ -44,7 +44,7 @@ class Selector:
     """Serves all queries from one batch of triples, and reads each field once."""
 
     def __init__(self, attribution: Attribution, triples: Triples) -> None:
-        self._attribution, self._triples = attribution, triples
+        self.attribution, self._triples = attribution, triples
         self._fields: dict[str, pl.Series] = {}
 
     def matching(self, query: Query) -> Selected:
@@ -56,12 +56,12 @@ class Selector:
         return Selected(self._triples, keys).where(keep)
 
     def values(self, triples: Triples) -> Floats:
-        return self._attribution.conversions["value"].to_numpy()[triples.conversion]
+        return self.attribution.conversions["value"].to_numpy()[triples.conversion]
 
     def _key(self, query: Query, reference: str) -> pl.Series:
         if reference not in query.buckets:
             return self._field(reference)
-        attribution, (impression, conversion, _) = self._attribution, self._triples
+        attribution, (impression, conversion, _) = self.attribution, self._triples
         if reference == PATH_LENGTH:
             numbers = attribution.path_lengths[conversion]
         else:
@@ -72,9 +72,9 @@ class Selector:
     def _field(self, reference: str) -> pl.Series:
         if reference not in self._fields:
             kind, name = locate(reference)
-            events, rows = self._attribution.conversions, self._triples.conversion
+            events, rows = self.attribution.conversions, self._triples.conversion
             if kind == "impression":
-                events, rows = self._attribution.impressions, self._triples.impression
+                events, rows = self.attribution.impressions, self._triples.impression
             self._fields[reference] = field_text(events[name].gather(rows))
         return self._fields[reference]
 

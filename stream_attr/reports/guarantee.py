@@ -132,18 +132,13 @@ def _bounding(config: Config) -> str:
 def _query(calibration: Calibration) -> str:
     query = calibration.query
     scale, margin, unit = calibration.noise_scale, calibration.margin, ""
-    cap = f"{float(query.value_cap):g}"
     if len(query.caps) > 1:
         greatest = query.sensitivity / query.value_grid
-        scale, margin, cap, unit = scale / greatest, margin / greatest, "its key's cap", " times the key's cap"
+        scale, margin, unit = scale / greatest, margin / greatest, " times the key's cap"
     refunds = " Where value_min is greater in size than a cap, it takes the cap's place in that." * bool(
         unit and -query.value_min > min(query.caps)
     )
-    measures = {
-        "count": "attributed conversions",
-        "users": "distinct users, each counted as their credit up to 1",
-        "value": f"value, each conversion clipped to {float(query.value_min):g} to {cap}",
-    }[query.metric] + (f', by the rule "{query.model.rule}"' if query.model else "")
+    measures = query.metric.words(query) + (f', by the rule "{query.model.rule}"' if query.model else "")
     epsilon = f"ε = {float(calibration.epsilon):.4g}"
     noise = f"has {epsilon}: Laplace noise"
     if calibration.joint:
@@ -158,6 +153,6 @@ def _query(calibration: Calibration) -> str:
             f" A key appears only if its noisy count reaches {calibration.selection.threshold / ONE:,.1f}, so a sum "
             "over keys or windows leaves keys out."
         )
-        if query.metric == "count":
+        if query.metric.selects_by_total:
             text += " A count near that threshold may be there by luck, and its interval then reaches down to 0."
     return text

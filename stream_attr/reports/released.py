@@ -229,7 +229,7 @@ def _about(name: str, terms: Terms, config: Config) -> Mapping[str, Any]:
     words = next((text.removeprefix(opening) for text in terms.paragraphs if text.startswith(opening)), "")
     metrics = {"attri": "count", "value": "value", "disti": "users"}
     return {
-        "metric": metrics.get(words[:5], same.metric if same else "count"),
+        "metric": metrics.get(words[:5], same.metric.name if same else "count"),
         "where": same.where if same else {},
         "rule": rule_of(terms),
         "thresholded": _SELECTS in words,

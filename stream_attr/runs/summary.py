@@ -83,9 +83,7 @@ def advice(
         if count:
             yield f"Query {name!r} leaves out {count:,} attributed triples whose keys it does not declare."
     for kind in KINDS:
-        used = config.fields(kind) | (
-            {"value"} if kind == "conversion" and any(q.metric == "value" for q in config.queries) else set()
-        )
+        used = config.fields(kind) | ({"value"} if kind == "conversion" and config.design.reads_values else set())
         for name in sorted(used - filled[kind]) if filled and tally[f"{kind}s"] else ():
             content = "a number other than 0" if name == NUMBER_FIELD[kind] else "anything"
             yield (

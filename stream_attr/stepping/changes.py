@@ -15,9 +15,12 @@ from stream_attr.config.plans import Plan, Timeline, placed, plan_settings, with
 from stream_attr.core.calendar import FOREVER, NEVER, iso
 from stream_attr.core.columns import ARRIVAL, KINDS
 from stream_attr.errors import ConfigError
+from stream_attr.release.cost import covered
 from stream_attr.stepping.expiry import history_needed, needed_by
 
 _PRIVACY_BY_EPOCH = ("bound", "profile_share")
+_CREDIT_WAITS = "The [attribution] settings, privacy.bound and privacy.profile_share can change"
+_BUDGETS_WAIT = "These queries draw on other budgets than before, or move ε between budgets. That can change"
 
 
 @dataclass(frozen=True)
@@ -57,9 +60,13 @@ def plan_change(timeline: Timeline, config: Config, watermark: int, *, exact: bo
     plans = [plan for plan in timeline.plans if plan.since < since]
     steps = [(since, config)]
     if plans and (interim := _keeping_credit_of(plans[-1].config, config)) != config:
-        renewal = _next_renewal(config, since)
+        renewal = _next_renewal(config, since, _CREDIT_WAITS)
         if renewal > since:
             steps = [(since, interim), (renewal, config)]
+    waiting = "attribution settings, bound and profile"
+    if not exact and not covered([each.design for each in (*_sharing_epoch(timeline, since), steps[0][1])]):
+        interim, waiting = _keeping_budgets_of(plans[-1].config, steps[0][1]), "queries, ε and attribution settings"
+        steps = [(since, interim), (_next_renewal(config, since, _BUDGETS_WAIT), config)]
     complete_since, notes = steps[-1][0], [f"The new plan holds from the window that starts at {iso(since)}."]
     replaced = timeline.at(since).config
     if since == watermark and replaced.policy.accept_late > steps[0][1].policy.accept_late:
@@ -82,10 +89,8 @@ def plan_change(timeline: Timeline, config: Config, watermark: int, *, exact: bo
     for _, each in steps:
         changed = changed.storing(each)
     if complete_since > since:
-        notes.append(
-            f"Its attribution settings, bound and profile hold from {iso(complete_since)}, when budgets renew."
-        )
-    if complete_since - config.policy.longest_lookback < forgotten:
+        notes.append(f"Its {waiting} hold from {iso(complete_since)}, when budgets renew.")
+    if complete_since - config.design.history < forgotten:
         notes.append(f"Events before {iso(forgotten)} are no longer kept, so the new lookback stops there.")
     return Change(changed, since, complete_since, (*notes, *_missing_fields(timeline, changed)))
 
@@ -129,20 +134,30 @@ def _keeping_credit_of(old: Config, new: Config) -> Config:
     return with_plan(new, settings | {"attribution": attribution, "privacy": privacy})
 
 
+def _sharing_epoch(timeline: Timeline, since: int) -> list[Config]:
+    """The plans of the windows before `since` that lie in its epoch."""
+    period = timeline.period
+    opens = period.epochs.edge(period.epochs.number(since)) if period.epochs else period.start
+    return [plan.config for plan in timeline.onward(opens) if max(plan.since, opens) < since]
+
+
+def _keeping_budgets_of(old: Config, new: Config) -> Config:
+    """`new`, but for the settings that decide how much ε and δ each budget gets."""
+    before = plan_settings(old)
+    return with_plan(new, plan_settings(new) | {"query": before["query"], "privacy": before.get("privacy", {})})
+
+
 def _accepting_late_as(old: Config, new: Config) -> Config:
     settings, accept_late = plan_settings(new), plan_settings(old)["attribution"]["accept_late"]
     return with_plan(new, settings | {"attribution": settings.get("attribution", {}) | {"accept_late": accept_late}})
 
 
-def _next_renewal(config: Config, since: int) -> int:
+def _next_renewal(config: Config, since: int, what: str) -> int:
     period = config.period
     renewal = period.epochs.edge(period.epochs.number(since - 1) + 1) if period.epochs else FOREVER
     if renewal >= period.end:
         why = "has no privacy.epoch" if period.epochs is None else "ends before its next epoch"
-        raise ConfigError(
-            "The [attribution] settings, privacy.bound and privacy.profile_share can change only where budgets "
-            f"renew, and {config.name!r} {why}. Change them back."
-        )
+        raise ConfigError(f"{what} only where budgets renew, and {config.name!r} {why}. Change them back.")
     return period.windows.edge(period.windows.number(renewal - 1) + 1)
 
 

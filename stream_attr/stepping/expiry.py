@@ -35,7 +35,7 @@ def _oldest(config: Config, instant: int, lateness: Callable[[int], int]) -> int
     policy, period = config.policy, config.period
     if instant >= period.end:
         return instant
-    oldest = max(instant - policy.accept_late, period.start) - policy.longest_lookback
+    oldest = max(instant - policy.accept_late, period.start) - config.design.history
     if policy.enforcement == "admission":
         if period.epochs is None or oldest < EARLIEST:
             return NEVER

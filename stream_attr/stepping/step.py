@@ -14,8 +14,8 @@ import polars as pl
 
 from stream_attr.config.plans import Timeline
 from stream_attr.core.arrays import Ints
-from stream_attr.core.arrivals import in_rounds
 from stream_attr.core.calendar import NEVER
+from stream_attr.core.columns import KINDS
 from stream_attr.core.engine import out_of_budget
 from stream_attr.release.clipping import Clipping
 from stream_attr.release.measure import TripleSink, measure
@@ -26,10 +26,13 @@ from stream_attr.stepping.expiry import budget_expiry, held_budgets, lapses
 
 
 class History(Protocol):
-    """Stored events, with the column ROUTE. A late conversion waits at its arrival, not at its own time."""
+    """Stored events, with the column ROUTE. An event that the plan wakes on is pending until a step has passed it.
+
+    A late event is pending at its arrival, not at its own time.
+    """
 
     def pending(self, first: Cursor, watermark: int, limit: int) -> tuple[pl.DataFrame, Cursor]:
-        """About `limit` conversions from `first` on and below the watermark, and the place that follows them."""
+        """About `limit` pending events from `first` on and below the watermark, and the place that follows them."""
 
     def load(self, pending: pl.DataFrame) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
         """The impressions and conversions that the pending ones depend on, in batches of whole users."""
@@ -56,6 +59,32 @@ class Stepped:
     clipped: Clipping
 
 
+@dataclass(frozen=True)
+class _Carried:
+    """Files what the metrics carry between batches in the counters, under the instant at which it expires."""
+
+    timeline: Timeline
+    counters: Counters
+    # Epochs whose budgets have expired. They read as unspent, whether or not the store has dropped them yet.
+    lapsed: list[int]
+
+    def spent(self, scopes: pl.DataFrame) -> Ints:
+        amounts = self.counters.read(BUDGET, scopes, budget_expiry(self.timeline, scopes))
+        return amounts * ~np.isin(scopes["epoch"].to_numpy(), self.lapsed) if self.lapsed else amounts
+
+    def spend(self, scopes: pl.DataFrame, amounts: Ints) -> None:
+        self.counters.add(BUDGET, scopes, budget_expiry(self.timeline, scopes), amounts)
+
+    def counted(self, cells: pl.DataFrame) -> Ints:
+        return self.counters.read(USER_CREDIT, cells, self.window_ends(cells))
+
+    def count(self, cells: pl.DataFrame, amounts: Ints) -> None:
+        self.counters.add(USER_CREDIT, cells, self.window_ends(cells), amounts)
+
+    def window_ends(self, cells: pl.DataFrame) -> Ints:
+        return self.timeline.period.window_ends(cells["window"].to_numpy())
+
+
 def take_step(
     timeline: Timeline,
     store: Store,
@@ -66,54 +95,35 @@ def take_step(
     effort: Effort,
     on_triples: TripleSink | None,
 ) -> Stepped:
-    plan, period = timeline.at(first.time), timeline.period
+    plan = timeline.at(first.time)
     design = plan.config.design
     lapsing = lapses(timeline, first.time)
     lapsed = [epoch for epoch, expiry in lapsing.items() if expiry <= first.time]
     stop = min(watermark, timeline.next_change(first.time), *(at for at in lapsing.values() if at > first.time))
     pending, following = history.pending(first, stop, effort.conversions)
     counters = Counters(store, following.time, held_budgets(timeline))
+    carried = _Carried(timeline, counters, lapsed)
     totals: list[pl.DataFrame] = []
     tally, undeclared, clipped = Counter[str](), Counter[str](), Clipping()
-
-    def spent(scopes: pl.DataFrame) -> Ints:
-        amounts = counters.read(BUDGET, scopes, budget_expiry(timeline, scopes))
-        return amounts * ~np.isin(scopes["epoch"].to_numpy(), lapsed) if lapsed else amounts
-
-    def window_ends(cells: pl.DataFrame) -> Ints:
-        return period.window_ends(cells["window"].to_numpy())
 
     def usable(events: pl.DataFrame) -> pl.DataFrame:
         return events.filter(pl.col("timestamp") >= plan.history_from) if plan.history_from > NEVER else events
 
-    if effort.skip_spent:
+    if effort.skip_spent and design.only_credit:
         # The most active users have the longest histories, and are the first to spend their bound.
-        pending = pending.filter(~out_of_budget(design.policy, design.period, pending, spent))
+        pending = pending.filter(~out_of_budget(design.policy, design.period, pending, carried.spent))
     for loaded in history.load(pending):
-        impressions, conversions = map(usable, loaded)
-        due = first.reached_by(conversions) & ~following.reached_by(conversions)
-        arranged = timeline.arrange("impression", impressions), timeline.arrange("conversion", conversions)
-        for arrived, theirs, due_now in in_rounds(*arranged, due):
-            measured = measure(
-                design,
-                arrived,
-                theirs,
-                due=due_now,
-                spent=spent,
-                credited=lambda cells: counters.read(USER_CREDIT, cells, window_ends(cells)),
-                on_triples=on_triples,
-            )
-            for scopes, credit in measured.charges:
-                counters.add(BUDGET, scopes, budget_expiry(timeline, scopes), credit)
-            for cells, credit in measured.user_credit:
-                counters.add(USER_CREDIT, cells, window_ends(cells), credit)
-            totals += measured.totals
-            tally.update(measured.tally)
-            undeclared.update(measured.undeclared)
-            clipped.update(measured.clipped)
+        events = dict(zip(KINDS, map(usable, loaded), strict=True))
+        due = {kind: first.reached_by(events[kind]) & ~following.reached_by(events[kind]) for kind in design.wakes_on}
+        impressions, conversions = (timeline.arrange(kind, events[kind]) for kind in KINDS)
+        measured = measure(design, impressions, conversions, due=due, carried=carried, on_triples=on_triples)
+        totals += measured.totals
+        tally.update(measured.tally)
+        undeclared.update(measured.undeclared)
+        clipped.update(measured.clipped)
     sweep = counters.sweep(swept, effort.expired_keys)
     closed = sweep.totals
     if totals:
         summed = merge(totals)
-        closed = pl.concat([closed, counters.add_sums(summed, window_ends(summed))])
+        closed = pl.concat([closed, counters.add_sums(summed, carried.window_ends(summed))])
     return Stepped(following, counters.changes, closed, sweep, tally, undeclared, clipped)

@@ -51,13 +51,13 @@ class QueryErrors:
         biases = []
         for cap in caps:
             values = credit.value
-            if query.metric == "value":
+            if query.metric.sums_values:
                 values = np.clip(values, low, credit.cap if by_key else float(cap))
             squares = (np.bincount(credit.cell, credit.weight * values, size) - totals) ** 2 * self._weights
             biases.append(squares.sum(keepdims=True) if query.declared else squares)
         self._biases = np.array(biases)
         self._sensitivities = np.array(
-            [max(abs(low), abs(float(cap))) if query.metric == "value" else 1 for cap in caps]
+            [max(abs(low), abs(float(cap))) if query.metric.sums_values else 1 for cap in caps]
         )
         # The weight of the noise over all cells, for each cap.
         self._exposures = self._sensitivities**2 * (self._weights.sum() + weight_of_empty)

@@ -129,7 +129,7 @@ class _QueryModel:
         if rows.is_empty():
             return None
         caps, tau, shape, moved = np.ones(rows.height), np.full(rows.height, COUNT_TAU), None, 1.0
-        if query.metric == "value":
+        if query.metric.sums_values:
             terms = ((descriptions[int(rows["release"].to_numpy().max())] or {}).get("profile") or {}).get("values", {})
             if query.name not in terms or terms[query.name]["least_cap"] <= 0:
                 return None

@@ -15,6 +15,7 @@ from stream_attr.core.policy import ONE, Policy
 from stream_attr.errors import InputError
 from stream_attr.events.reader import Progress, in_parallel, open_logs
 from stream_attr.release.clipping import float_caps
+from stream_attr.release.metrics.credit import CreditMetric
 from stream_attr.release.query import Query
 from stream_attr.release.selection import Selector, credit_by_model, only_declared
 from stream_attr.runs.buckets import Buckets
@@ -84,7 +85,7 @@ class History:
             cells,
             totals,
             max(declared - len(cells), 0),
-            COUNT_TAU * (typical if query.metric == "value" else 1),
+            COUNT_TAU * (typical if query.metric.sums_values else 1),
             values,
             float(np.mean(deltas**2)) / query.value_grid**2 * declared,
         )
@@ -133,18 +134,16 @@ class History:
 
 
 def _credit(query: Query, cells: pl.Series, table: pl.DataFrame) -> Credit:
-    detail = {"count": [], "users": ["user"], "value": ["value"]}[query.metric]
-    sums = table.group_by("cell", *detail).agg(pl.col("weight").sum(), pl.col("cap").first())
+    assert isinstance(query.metric, CreditMetric)
+    sums = table.group_by("cell", *query.metric.tuned_by).agg(pl.col("weight").sum(), pl.col("cap").first())
     # Bounding before attribution can move credit to a cell that is truly empty. Those are numbered after the others.
     known = sums["cell"].is_in(cells.implode()).to_numpy()
     cell = np.where(known, np.searchsorted(cells.to_numpy(), sums["cell"].to_numpy()), len(cells))
     stray = np.unique(sums["cell"].to_numpy()[~known], return_inverse=True)[1]
     cell[~known] += stray
     count = sums["weight"].to_numpy()
-    value = sums["value"].to_numpy() if query.metric == "value" else np.ones(sums.height)
-    return Credit(
-        cell, np.minimum(count, 1) if query.metric == "users" else count, value, count, sums["cap"].to_numpy()
-    )
+    value = sums["value"].to_numpy() if query.metric.sums_values else np.ones(sums.height)
+    return Credit(cell, query.metric.tuned_weights(count), value, count, sums["cap"].to_numpy())
 
 
 def _period_of(period: Period, times: pl.Series) -> Period:

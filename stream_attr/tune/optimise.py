@@ -42,7 +42,7 @@ def tied_caps(config: Config) -> list[list[int]]:
     ties: dict[object, list[int]] = {}
     for position, query in enumerate(config.queries):
         member = config.design.members.get(position)
-        ties.setdefault(member.cap_rule.name if member and query.metric == "value" else position, []).append(position)
+        ties.setdefault(member.cap_rule.name if member and query.metric.sums_values else position, []).append(position)
     return list(ties.values())
 
 
@@ -129,10 +129,10 @@ class Tuner:
         for unit in UNITS:
             for enforcement in ENFORCEMENTS if unit != "conversion" else ENFORCEMENTS[1:2]:
                 policy = replace(config.policy, unit=unit, enforcement=enforcement)
-                partial = policy.impression_only_unit and config.design.needs_whole_paths
+                refused = any(query.metric.refusal(query, policy) for query in config.queries)
                 if (
                     isinstance(judge(policy), int)
-                    and not partial
+                    and not refused
                     and (policy.counts_conversions or not policy.profiled)
                 ):
                     yield self.best(policy, epsilon)
@@ -146,7 +146,7 @@ def _own_shares(queries: Sequence[Query]) -> list[list[Fraction]]:
 def _candidate_caps(query: Query, values: Floats) -> list[Fraction]:
     """Caps that are in a table stay as they are."""
     values = np.sort(values[values > max(float(query.value_min), 0)])
-    if query.metric != "value" or len(query.caps) > 1 or len(values) < _FEWEST_AT_CAP:
+    if not query.metric.sums_values or len(query.caps) > 1 or len(values) < _FEWEST_AT_CAP:
         return [query.value_cap]
     least = max(query.value_min + SMALLEST_RANGE, Fraction(float(np.quantile(values, 0.02))) / 4)
     allowed = [cap for cap in COARSE_CAPS if cap >= least]

@@ -16,8 +16,13 @@ from stream_attr.core.credit import decay_factors
 from stream_attr.core.engine import attribute
 from stream_attr.core.policy import ENFORCEMENTS, ONE, RULES, UNITS, Positions
 from stream_attr.core.validity import judge
+from stream_attr.release.design import Design
+from stream_attr.release.measure import measure
+from stream_attr.release.metrics.count import Count
+from stream_attr.release.metrics.users import Users
+from stream_attr.release.metrics.value import Value
 from stream_attr.release.query import Query
-from stream_attr.release.totals import Aggregator, merge
+from stream_attr.release.totals import merge
 from tests.core import reference
 from tests.core.driver import distance, frames, period_of, policy_of, run, weights_of
 from tests.core.reference import Event
@@ -27,9 +32,9 @@ POSITIONS = Positions(
     {3: (Fraction(1, 2), Fraction(0), Fraction(1, 2))}, (Fraction(1, 10), Fraction(3, 10), Fraction(3, 5))
 )
 QUERIES = [
-    Query("count", by=("publisher_id",)),
-    Query("users", "users", by=("impression.type",)),
-    Query("value", "value", by=("publisher_id",), value_min=Fraction(-7), value_cap=Fraction(5)),
+    Query("count", Count(), by=("publisher_id",)),
+    Query("users", Users(), by=("impression.type",)),
+    Query("value", Value(), by=("publisher_id",), value_min=Fraction(-7), value_cap=Fraction(5)),
 ]
 
 
@@ -95,11 +100,7 @@ def test_attributing_in_steps_equals_attributing_at_once(rule, unit, enforcement
 
 
 def add_up(queries, policy, period, events):
-    attribution = attribute(policy, period, *frames(events))
-    aggregator = Aggregator(queries, {}, period, attribution)
-    for triples in attribution.triples:
-        aggregator.add(None, triples)
-    return merge(aggregator.finish(None))
+    return merge(measure(Design(policy, period, tuple(queries), None, Fraction()), *frames(events)).totals)
 
 
 def with_each_unit_removed(unit, events):

@@ -51,7 +51,7 @@ def measurement(plan: Plan, member: Member, windows: range, totals: pl.DataFrame
     query, found = member.query, totals_of(totals, member.position, windows)
     caps = member.cap_numbers(np.arange(member.cell_count))[:, None]
     steps = _dense(found, "total", member.cell_count, windows)
-    if plan.paired and query.metric == "value":
+    if plan.paired and query.metric.sums_values:
         low, highs = paired_limits(query)
         stretch = Stretch([max(high - low, 1) for high in highs])
         credit = _dense(found, "credit", member.cell_count, windows)

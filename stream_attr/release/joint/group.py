@@ -101,8 +101,8 @@ def why_alone(query: Query) -> str | None:
     """None if the query can join others."""
     if not query.declared:
         return "a threshold chooses its keys"
-    if query.metric == "users":
-        return "distinct users do not add up over keys"
+    if query.metric.why_alone:
+        return query.metric.why_alone
     if len(query.by) > MAX_JOINT_FIELDS:
         return f"it has more than {MAX_JOINT_FIELDS} fields"
     return "it has one field under two names" if len(set(dimensions(query).values())) < len(query.by) else None

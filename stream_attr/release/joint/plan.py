@@ -47,7 +47,7 @@ def paired_limits(query: Query) -> tuple[int, list[int]]:
 def quantity_weights(member: Member, paired: bool) -> dict[str, Floats]:
     """The member's metric as a weighted sum of quantities, with a weight for each of its caps."""
     query = member.query
-    if query.metric == "count":
+    if query.metric.sums_credit:
         return {CREDIT: np.ones(1)}
     if not paired:
         return {member.cap_rule.name: np.array(query.sensitivities, dtype=np.float64) / query.value_grid}
@@ -58,7 +58,7 @@ def quantity_weights(member: Member, paired: bool) -> dict[str, Floats]:
 
 def table_precision(member: Member, paired: bool, part: Floats) -> Floats:
     """Of each quantity in the member's table, where Laplace noise of scale 1 / part has the variance 1 / part²."""
-    return part**2 / (2 if paired and member.query.metric == "value" else 1)
+    return part**2 / (2 if paired and member.query.metric.sums_values else 1)
 
 
 def fits_for(geometry: Geometry, paired: bool, parts: Mapping[Member, Floats]) -> dict[str, Fit]:

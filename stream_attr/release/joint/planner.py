@@ -37,7 +37,7 @@ def _best_plan(group: Group, epsilon: Fraction, moved: int) -> Plan:
     plans = [Plan(group, False, _pooled(group, shares), epsilon, moved)]
     if len(group.members) == 1:
         return plans[0]
-    for paired in sorted({False, *(member.query.metric == "value" for member in group.members)}):
+    for paired in sorted({False, *(member.query.metric.sums_values for member in group.members)}):
         plans.append(Plan(group, paired, _search(group, paired, shares), epsilon, moved))
 
     def cost(plan: Plan) -> float:
@@ -49,7 +49,7 @@ def _best_plan(group: Group, epsilon: Fraction, moved: int) -> Plan:
 
 
 def _table(member: Member) -> tuple[object, ...]:
-    return member.shape, member.query.metric == "value" and member.cap_rule.name
+    return member.shape, member.query.metric.sums_values and member.cap_rule.name
 
 
 def _pooled(group: Group, shares: Sequence[Fraction]) -> list[Fraction]:

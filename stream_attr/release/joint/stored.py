@@ -10,6 +10,7 @@ from stream_attr.errors import LedgerError
 from stream_attr.release.joint.group import Group
 from stream_attr.release.joint.plan import Plan
 from stream_attr.release.keys import KeyTable
+from stream_attr.release.metrics import metric_named
 from stream_attr.release.query import Query
 
 PLAN_FORMAT = 1
@@ -39,7 +40,7 @@ def _encode_query(query: Query, listings: Sequence[object]) -> dict[str, Any]:
     table = query.key_table
     return {
         "name": query.name,
-        "metric": query.metric,
+        "metric": query.metric.name,
         "by": list(query.by),
         "keys": {reference: list(values) for reference, values in query.keys.items()},
         "buckets": {reference: list(edges) for reference, edges in query.buckets.items()},
@@ -74,7 +75,7 @@ def _decode_query(stored: Mapping[str, Any], listings: Sequence[Any]) -> Query:
     table = stored["table"]
     return Query(
         name=stored["name"],
-        metric=stored["metric"],
+        metric=metric_named(stored["metric"])(),
         by=tuple(stored["by"]),
         keys={reference: tuple(values) for reference, values in stored["keys"].items()},
         buckets={reference: tuple(edges) for reference, edges in stored["buckets"].items()},

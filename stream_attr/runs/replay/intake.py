@@ -1,4 +1,4 @@
-"""Reads the logs into buckets, keeping only what attribution needs."""
+"""Reads the logs into buckets, keeping only what the queries need."""
 
 import threading
 from collections.abc import Sequence
@@ -64,7 +64,7 @@ class Intake:
             self.checksum = (self.checksum + checksum) % 2**64
             if kind == "conversion":
                 np.bitwise_or.at(self._converting, byte, bit)
-        if not self.reading.conversions_complete:
+        if not self.reading.conversions_complete or kind in self._config.design.wakes_on:
             self._buckets.add(kind, events, user)
             return
         needed = (self._converting[byte] & bit) != 0

@@ -48,7 +48,7 @@ class Shard(Task[ShardCheckpoint]):
         self._commit_by = self._expired_at + self._quiet_seconds * (source.partition + 1) / manifest.shards
         # The events that are read but not committed.
         self._gathered: list[Events] = []
-        # When the first conversion that is not attributed counts.
+        # When the first pending event counts.
         self._next_due = FOREVER
         # The last step stopped short of the watermark.
         self._behind = True
@@ -95,13 +95,14 @@ class Shard(Task[ShardCheckpoint]):
     async def _gather(self) -> None:
         checkpoint, plan = self.checkpoint, self.checkpoint.plan
         records, checkpoint.next = await self.take_numbered()
+        waking = self._stepper.timeline.wakes_on(checkpoint.watermark)
         for packet in (read_routed(record.value) for record in records):
             checkpoint.plan = max(checkpoint.plan, packet.plan)
             if isinstance(packet, Events):
                 if packet.oldest < checkpoint.watermark:
                     raise StreamError(f"{self.source} holds an event from before its watermark. Report this as a bug.")
                 self._gathered.append(packet)
-                if packet.kind == "conversion":
+                if packet.kind in waking:
                     self._next_due = min(self._next_due, packet.oldest)
             else:
                 checkpoint.sources |= packet.by_source
@@ -109,6 +110,8 @@ class Shard(Task[ShardCheckpoint]):
         if checkpoint.plan != plan:
             self._stepper.timeline = await self._plans.adopted(checkpoint.plan)
             self._tables.history.follow(self._stepper.timeline)
+            # The new plan may wake on events that `_next_due` has passed over.
+            self._behind |= self._stepper.timeline.wakes_on(checkpoint.watermark) != waking
 
     async def _file_gathered(self, writes: Writes, changes: Changes) -> None:
         """Every commit goes through here, since the checkpoint's offset lies past the gathered events."""

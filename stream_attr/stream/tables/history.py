@@ -3,6 +3,7 @@
     h  slice, user, advertiser, kind, offset  →  packed rows
     p  time, user, advertiser, offset         →  the packed ids of conversions that wait for the watermark
     t  offset in the history topic            →  the newest time in that record
+    w                                         →  present while impressions wait too, under keys of `p` that end in i
 
 Rows are filed by their own time. A late conversion waits at the time of its arrival.
 Users and advertisers are hashes. A collision loads some rows too many, which the core then tells apart.
@@ -37,6 +38,8 @@ _ROWS_KEY = np.dtype(
 _PENDING_KEY = np.dtype([("table", "S1"), ("time", ">u8"), ("user", ">u4"), ("advertiser", ">u4"), ("offset", ">u8")])
 _PENDING = pl.Schema({"timestamp": pl.Int64, "user_id": pl.String, "advertiser_id": pl.String, ROUTE: pl.UInt32})
 _KIND_AT = 17
+_IMPRESSIONS_WAIT = b"w"
+_INDEXED_AT_ONCE = 50_000
 _LOADED_BYTES = 4 << 20
 
 
@@ -111,24 +114,48 @@ class History:
             offset=offset,
         )
         deque(map(batch.put, keys, pack_rows(take(events, order), first)), 0)
-        if kind == "conversion":
-            measured, times = times >= self.timeline.period.start, counted_times(events)
-            order = np.lexsort((advertiser, user, times))
-            order = order[measured[order]]
-            first = np.flatnonzero(opens_run(times[order], user[order], advertiser[order]))
-            rows = order[first]
-            owners = {"user": user[rows], "advertiser": advertiser[rows], "offset": offset}
-            keys = _keys(_PENDING_KEY, table=b"p", time=times[rows] + _BIAS, **owners)
-            waiting = events[_PENDING.names()].with_columns(timestamp=times)
-            deque(map(batch.put, keys, pack_rows(take(waiting, order), first)), 0)
+        if kind == "conversion" or self._impressions_wait():
+            self._file_pending(batch, kind, events, advertiser, offset)
+
+    def _file_pending(self, batch: WriteBatch, kind: Kind, events: pl.DataFrame, advertiser: Ints, offset: int) -> None:
+        times, user = counted_times(events), integers(events[ROUTE])
+        order = np.lexsort((advertiser, user, times))
+        order = order[events["timestamp"].to_numpy()[order] >= self.timeline.period.start]
+        first = np.flatnonzero(opens_run(times[order], user[order], advertiser[order]))
+        rows = order[first]
+        owners = {"user": user[rows], "advertiser": advertiser[rows], "offset": offset}
+        keys = _keys(_PENDING_KEY, table=b"p", time=times[rows] + _BIAS, **owners)
+        keys = keys if kind == "conversion" else [key + b"i" for key in keys]
+        waiting = events[_PENDING.names()].with_columns(timestamp=times)
+        deque(map(batch.put, keys, pack_rows(take(waiting, order), first)), 0)
+
+    def _impressions_wait(self) -> bool:
+        return self._store.get([_IMPRESSIONS_WAIT]) != [None]
+
+    def _index_impressions(self, first: Cursor) -> None:
+        """Impressions wait only while a plan wakes on them. Some may have been filed before that plan was known."""
+        wanted = "impression" in self.timeline.wakes_on(first.time)
+        if wanted == self._impressions_wait():
+            return
+        low = b"h"
+        while wanted and (page := self._store.scan(low, b"i", _INDEXED_AT_ONCE)):
+            packed = [value for key, value in page if KINDS[key[_KIND_AT]] == "impression"]
+            events, batch = unpack_rows(packed, self._schemas["impression"]), self._store.batch()
+            events, low = events.filter(first.reached_by(events)), page[-1][0] + b"\0"
+            self._file_pending(batch, "impression", events, _advertiser_hashes(events["advertiser_id"]), 0)
+            self._store.write(batch, {})
+        batch = self._store.batch()
+        batch.put(_IMPRESSIONS_WAIT, b"") if wanted else batch.delete(_IMPRESSIONS_WAIT)
+        self._store.write(batch, {})
 
     def next_pending(self, first: Cursor) -> int:
-        """When the first conversion from `first` on counts, or FOREVER if none waits."""
+        """When the first waiting event from `first` on counts, or FOREVER if none waits."""
         found = self._store.scan(_pending_key(first), b"q", 1)
         return int(struct.unpack_from(">cQ", found[0][0])[1]) - _BIAS if found else FOREVER
 
     def pending(self, first: Cursor, watermark: int, limit: int) -> tuple[pl.DataFrame, Cursor]:
-        """About `limit` waiting conversions from `first` on, and the cursor that follows them."""
+        """About `limit` waiting events from `first` on, and the cursor that follows them."""
+        self._index_impressions(first)
         # A shard's watermark drops while it waits for a partition that was just added.
         following = max(first, Cursor(watermark, 0))
         found = self._store.scan(_pending_key(first), _pending_key(following), limit)

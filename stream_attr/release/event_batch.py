@@ -1,0 +1,50 @@
+"""What a metric is given: some users' events, and what earlier batches kept for those users."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import polars as pl
+
+from stream_attr.core.arrays import Ints, Mask
+from stream_attr.core.calendar import Period
+from stream_attr.core.columns import Kind
+from stream_attr.core.engine import reportable
+from stream_attr.core.policy import Policy
+from stream_attr.release.clipping import Clipping
+
+
+class Carried(Protocol):
+    """Whole numbers that last from one batch to the next. A row of a frame names each, and all start at 0."""
+
+    def spent(self, scopes: pl.DataFrame) -> Ints:
+        """These last for their `epoch`. Those of a query's own budget have its name, and then the unit's fields."""
+
+    def spend(self, scopes: pl.DataFrame, amounts: Ints) -> None: ...
+
+    def counted(self, cells: pl.DataFrame) -> Ints:
+        """These last for their `window`, and are named by their query's position first."""
+
+    def count(self, cells: pl.DataFrame, amounts: Ints) -> None: ...
+
+
+@dataclass
+class EventBatch:
+    """It holds every event that its due events depend on. A user's batches come in order of time."""
+
+    policy: Policy
+    period: Period
+    events: Mapping[Kind, pl.DataFrame]
+    # For each kind in `Design.wakes_on`, the events to count now. None in a replay, where all are due.
+    due: Mapping[Kind, Mask] | None
+    # None in a replay, where no batch follows that has the same users.
+    carried: Carried | None
+    # For the operator's summary, by query: the triples whose keys are not declared, and what the caps took.
+    undeclared: Counter[str] = field(default_factory=Counter)
+    clipped: Clipping = field(default_factory=Clipping)
+
+    def counting(self, kind: Kind) -> pl.DataFrame:
+        """The due events that lie in the period and are no copies. Each is in this frame in exactly one batch."""
+        due = None if self.due is None else self.due[kind]
+        return reportable(self.policy, self.period, kind, self.events[kind], due, Counter())
