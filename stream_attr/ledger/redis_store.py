@@ -66,6 +66,13 @@ class RedisStore:
             if "in cluster mode" in str(error):
                 raise self._wrong_mode("cluster") from None
             self._reconnect()
+            # Redis answers MISCONF while it cannot write to its disk.
+            if isinstance(error, redis.exceptions.OutOfMemoryError) or "MISCONF" in str(error):
+                lacking = "disk space" if "MISCONF" in str(error) else "memory (maxmemory)"
+                raise LedgerUnreachableError(
+                    f"Redis at {self.label} refuses to write, for lack of {lacking}. Keep the ledger as it is. Give "
+                    "Redis more, and run this again."
+                ) from None
             raise LedgerUnreachableError(
                 f"Cannot use Redis at {self.label}: {str(error).rstrip('.')[:200]}. "
                 "Check that it is running, and check ledger.url and its TLS settings."

@@ -1,5 +1,6 @@
 """The embedded store."""
 
+import errno
 import os
 import sqlite3
 import threading
@@ -14,6 +15,7 @@ _TABLE = (
     "CREATE TABLE IF NOT EXISTS entries (collection TEXT, key TEXT, value BLOB NOT NULL, PRIMARY KEY (collection, key))"
 )
 _SELECT = "SELECT value FROM entries WHERE collection = ? AND key = ?"
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class SqliteStore:
@@ -42,12 +44,35 @@ class SqliteStore:
                 finally:
                     connection.close()
         except (sqlite3.Error, OSError) as error:
-            if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY:
-                raise LedgerUnreachableError(f"The ledger {self.label} is locked by another program. End it.") from None
-            raise LedgerError(
-                f"The ledger {self.label} cannot be used: {error}. Check ledger.url and the file's permissions, "
-                "or restore the file from a backup."
-            ) from None
+            raise self._explained(error) from None
+
+    def _explained(self, error: sqlite3.Error | OSError) -> LedgerError:
+        """Only a damaged file calls for a backup. Restoring one for any other fault would lose charges."""
+        # The low byte is the primary result code.
+        code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+        cause = getattr(error, "strerror", None) or error
+        if code == sqlite3.SQLITE_BUSY:
+            return LedgerUnreachableError(f"The ledger {self.label} is locked by another program. End it.")
+        # SQLite reports a quota or a limit on the size of files as an I/O error.
+        if code in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR) or getattr(error, "errno", None) in _NO_ROOM:
+            return LedgerUnreachableError(
+                f"The disk under the ledger {self.label} is full or has failed: {cause}. A write that fails is undone, "
+                "so keep the ledger and its journal file as they are. Free some space, check the disk and its quota, "
+                "and run this again."
+            )
+        if isinstance(error, OSError) or code in (
+            sqlite3.SQLITE_CANTOPEN,
+            sqlite3.SQLITE_READONLY,
+            sqlite3.SQLITE_PERM,
+        ):
+            return LedgerError(
+                f"The ledger {self.label} cannot be used: {cause}. Check ledger.url, the permissions of the file and "
+                "its folder, and the free space. Then run this again."
+            )
+        return LedgerError(
+            f"The ledger {self.label} is damaged, or is no ledger: {cause}. Check ledger.url, or restore the file from "
+            "a backup. For a stream or nightly runs, `stream-attr recover` then adds what the backup lacks."
+        )
 
     def get(self, collection: str, keys: Sequence[str]) -> list[bytes | None]:
         with self._connection() as connection:
