@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from stream_attr.config.ledger import SQLITE, LedgerSettings
+from stream_attr.errors import BudgetError
 from stream_attr.ledger import records
 from stream_attr.ledger.sqlite_store import SqliteStore
-from stream_attr.ledger.store import META, VERSION, Store, Write
+from stream_attr.ledger.store import META, VERSION, LedgerStore, Write
 
 Result = TypeVar("Result")
 
@@ -30,7 +31,13 @@ class Entries:
         while True:
             (version,) = self.store.get(META, [VERSION])
             created = [] if self.record(META, "ledger") is not None else [entry(META, "ledger", {})]
-            writes, result = decide()
+            try:
+                writes, result = decide()
+            except BudgetError:
+                # The charge that fills the cap may be that of a rival who has just made this very release.
+                if self.store.get(META, [VERSION]) == [version]:
+                    raise
+                continue
             stamp = Write(META, VERSION, secrets.token_hex(16).encode())
             if writes and self.store.commit(version, [*created, *writes, stamp]):
                 return result
@@ -39,7 +46,7 @@ class Entries:
                 return result
 
 
-def _open_store(settings: LedgerSettings) -> Store:
+def _open_store(settings: LedgerSettings) -> LedgerStore:
     if settings.url.startswith(SQLITE):
         return SqliteStore(Path(settings.url.removeprefix(SQLITE)))
     # Importing the client takes a tenth of a second that replay rarely needs.

@@ -1,23 +1,32 @@
-"""Stores each release together with its charge, in one atomic write, before anyone can see it.
+"""Stores each release together with its charge, before anyone can see it.
 
-A name belongs to replays, to one stream or to one series of nightly runs. The last two outlive a process: they have
-a run id and a timeline of plans, and keep each release hidden until their own state has recorded it.
+A name belongs to replays, to one stream or to one series of nightly runs. All three publish in the same steps:
+
+1. Find. The driver checks that this is the ledger that it wrote to last, and whether the releases are there already.
+2. Price. A charge past the account's cap is refused, before any noise is drawn.
+3. Store. One transaction writes the releases, hidden, with their charge and the driver's own records.
+4. Record. The driver's state, a checkpoint or `current.json`, takes note of that transaction.
+5. Reveal. The ledger shows the releases, and the driver sends their rows to a folder or a topic.
+
+`Ledger.stage` is steps 1 to 3, and `Ledger.reveal` is step 5. Before step 3 nothing has happened, and after it the next
+run does the rest. Nobody sees a value before step 4, and after it a ledger that lacks the value fails step 1. So no
+window is seen with two draws of noise unless the ledger and the state are both lost. A replay has no state to
+record anything in, so its step 3 stores the release as visible.
 """
 
-import secrets
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from functools import cache
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import polars as pl
 
-from stream_attr.config.id_reading import ID_READING, id_reading
+from stream_attr.config.id_reading import ID_READING
 from stream_attr.config.model import Config
 from stream_attr.config.plans import Timeline
-from stream_attr.core.calendar import FOREVER, NEVER, iso
-from stream_attr.errors import AlreadyReleasedError, LedgerError
+from stream_attr.core.calendar import FOREVER, NEVER
+from stream_attr.errors import LedgerError
 from stream_attr.ledger import records
 from stream_attr.ledger.account import Account
 from stream_attr.ledger.accounting import Charge, Total, costliest_epoch, extended
@@ -26,18 +35,22 @@ from stream_attr.ledger.records import Release
 from stream_attr.ledger.store import META, Write
 from stream_attr.ledger.terms import Mark, Terms
 
-Draw = Callable[[], pl.DataFrame]
 _RELEASES_PER_READ = 64
 _OWNERS = {"streams": "a stream", "nights": "nightly runs of `advance`"}
 
 
-@dataclass(frozen=True)
-class Receipt:
-    release: Release
-    rows: pl.DataFrame
-    # False if the rows were in the ledger already, and cost nothing.
-    drawn: bool
-    total: Total
+class Draft(NamedTuple):
+    """Consecutive windows under one plan, which are to become one release."""
+
+    start: int
+    end: int
+    terms: Terms
+    # The encoded rows. Every call returns the same draw of noise.
+    data: Callable[[], bytes]
+
+    @classmethod
+    def of(cls, start: int, end: int, terms: Terms, draw: Callable[[], pl.DataFrame]) -> Self:
+        return cls(start, end, terms, cache(lambda: records.encode_rows(draw())))
 
 
 class Ledger:
@@ -143,14 +156,66 @@ class Ledger:
     def mark(self, mark: Mark) -> None:
         self.entries.transact(lambda: (self.marking([mark]), None))
 
-    def appending(self, release: Release, data: bytes, terms: Terms) -> list[Write]:
-        """The writes that store a release. They must be committed together with its charge."""
-        (known,) = self._store.get("terms", [terms.digest])
+    def stage(
+        self,
+        run: str,
+        drafts: Sequence[Draft],
+        find: Callable[[], list[Release] | None],
+        alongside: Callable[[Sequence[Release], Sequence[Write]], Sequence[Write]],
+        *,
+        fingerprint: str = "",
+        visible: bool = False,
+    ) -> list[Release]:
+        """Stores the drafts as the name's next releases, all or none.
+
+        `find` raises if the driver may not go on. It returns the releases that stand in place of the drafts, because
+        another process was first or because the answer to our own commit was lost, and otherwise None. `alongside`
+        gets the new releases and the writes of their charge, and returns the driver's own records. Both are called
+        again if anything is committed meanwhile.
+        """
+
+        def decide() -> tuple[list[Write], list[Release]]:
+            if (stored := find()) is not None:
+                return [], stored
+            charges = self.charging(run, drafts)
+            releases, writes = self.appending(run, drafts, self.count(), fingerprint=fingerprint, visible=visible)
+            return [*charges, *writes, *alongside(releases, charges)], releases
+
+        return self.entries.transact(decide)
+
+    def reveal(self, confirm: Callable[[], None], first: int, stop: int | None = None) -> list[Release]:
+        """Shows these releases, unless `confirm` raises because they are not the ones that the driver recorded."""
+
+        def decide() -> tuple[list[Write], list[Release]]:
+            confirm()
+            found = self.releases(first, stop)
+            return self.revealing(found), found
+
+        return self.entries.transact(decide)
+
+    def charging(self, run: str, drafts: Sequence[Draft], *, capped: bool = True) -> list[Write]:
+        charges = [each.terms.charge(self.name, each.start, each.end) for each in drafts if not each.terms.exact]
+        return self.account.charge(run, charges, capped=capped)[0] if charges else []
+
+    def appending(
+        self, run: str, drafts: Sequence[Draft], first: int, *, fingerprint: str = "", visible: bool = True
+    ) -> tuple[list[Release], list[Write]]:
+        """The drafts as releases from number `first` on. Their writes must be committed together with their charge."""
+        releases, writes = [], []
+        for number, (start, end, terms, data) in enumerate(drafts, first):
+            releases.append(Release(number, run, start, end, records.checksum(data()), fingerprint, visible))
+            writes += self.entries_of(releases[-1], data(), terms)
+        # Terms can be large, and many releases share them.
+        used = {each.terms.digest: each.terms for each in drafts}
+        known = dict(zip(used, self._store.get("terms", list(used)), strict=True))
+        return releases, [*writes, *(terms_entry(terms) for key, terms in used.items() if known[key] is None)]
+
+    def entries_of(self, release: Release, data: bytes, terms: Terms) -> list[Write]:
+        """All that the ledger holds of a release, but for its charge and the text of its terms."""
         return [
             Write(self._releases, str(release.number), release.encode()),
             Write(self._rows, str(release.number), data),
             entry(self._links, str(release.number), {"terms": terms.digest}),
-            *([entry("terms", terms.digest, terms.encode())] if known is None else []),
             entry("counts", self.name, {"releases": release.number + 1}),
         ]
 
@@ -174,40 +239,6 @@ class Ledger:
             return str(recorded["reading"])
         return "" if self.count() else None
 
-    def find_replay(self, fingerprint: str, *, new_release: bool) -> Release | None:
-        """The stored release that this replay repeats, or None if it may draw a new one."""
-        self.require_own_name(None, "replay")
-        period = self._config.period
-        overlapping = [each for each in self.releases() if each.start < period.end and period.start < each.end]
-        if new_release or not overlapping:
-            return None
-        if same := [each for each in overlapping if each.fingerprint == fingerprint]:
-            return same[-1]
-        raise AlreadyReleasedError(
-            f"{self.name!r} has already released {iso(overlapping[-1].start)} to {iso(overlapping[-1].end)}, "
-            "from other data or settings. Nothing was released now. `stream-attr reports` prints the stored report; "
-            f"--new-release draws a new one and charges another ε = {float(self._config.total_epsilon):g}."
-        )
-
-    def release_replay(self, fingerprint: str, guarantee: list[str], draw: Draw, *, new_release: bool) -> Receipt:
-        start, end = self._config.period.start, self._config.period.end
-        run, terms, draw = secrets.token_hex(16), Terms.of(self._config, guarantee, exact=False), cache(draw)
-
-        def decide() -> tuple[list[Write], Receipt]:
-            # Our own run is there if a commit went through and only its answer was lost.
-            own = [each for each in self.releases() if each.run == run]
-            if same := own[0] if own else self.find_replay(fingerprint, new_release=new_release):
-                return [], Receipt(same, next(self.rows([same])), bool(own), self.account.total(start, end))
-            charges, total = self.account.charge(run, [terms.charge(self.name, start, end)])
-            data = records.encode_rows(draw())
-            release = Release(self.count(), run, start, end, records.checksum(data), fingerprint)
-            writes = [*charges, _guarantee(run, guarantee), *self.appending(release, data, terms)]
-            if not release.number:
-                writes.append(entry("id_readings", self.name, {"reading": id_reading(self._config)}))
-            return writes, Receipt(release, draw(), True, total)
-
-        return self.entries.transact(decide)
-
     def timeline(self) -> tuple[int, Timeline] | None:
         """The recorded plans and their revision, which counts from 1."""
         record = self.entries.record("plans", self.name)
@@ -223,11 +254,11 @@ class Ledger:
             self.confirm_stream(run, None)
             stored = self.entries.record("plans", self.name)
             writes = [] if stored and stored["revision"] >= revision else [self.planning(revision, timeline)]
-            return [*writes, *self._keeping_unrecorded_terms(run)], None
+            return [*writes, *self.keeping_unrecorded_terms(run)], None
 
         self.entries.transact(decide)
 
-    def _keeping_unrecorded_terms(self, run: str) -> list[Write]:
+    def keeping_unrecorded_terms(self, run: str) -> list[Write]:
         """Old releases take their terms from the run's charge, which a later plan may raise."""
         if self._store.get("terms", [run])[0] or not self.count() or self._store.get(self._links, ["0"])[0]:
             return []
@@ -247,7 +278,7 @@ class Ledger:
             if existing := self.stream():
                 return [], existing
             self.require_own_name("streams", "stream")
-            return [entry("streams", self.name, manifest), _guarantee(manifest["id"], guarantee)], manifest
+            return [entry("streams", self.name, manifest), guarantee_entry(manifest["id"], guarantee)], manifest
 
         return self.entries.transact(decide)
 
@@ -265,29 +296,10 @@ class Ledger:
             "`stream-attr recover`."
         )
 
-    def stage(self, run: str, last: tuple[int, str] | None, start: int, end: int, draw: Draw, terms: Terms) -> Release:
-        """Stores a stream's next release, hidden. If another worker was first, returns that one's instead."""
-        number, draw = last[0] + 1 if last else 0, cache(draw)
 
-        def decide() -> tuple[list[Write], Release]:
-            self.confirm_stream(run, last)
-            if stored := self.releases(number, number + 1):
-                return [], stored[0]
-            charges = [] if terms.exact else self.account.charge(run, [terms.charge(self.name, start, end)])[0]
-            data = records.encode_rows(draw())
-            release = Release(number, run, start, end, records.checksum(data), visible=False)
-            return [*self._keeping_unrecorded_terms(run), *charges, *self.appending(release, data, terms)], release
-
-        return self.entries.transact(decide)
-
-    def reveal(self, run: str, last: tuple[int, str]) -> pl.DataFrame:
-        def decide() -> tuple[list[Write], list[Release]]:
-            self.confirm_stream(run, last)
-            found = self.releases(last[0], last[0] + 1)
-            return self.revealing(found), found
-
-        return pl.concat(self.rows(self.entries.transact(decide)))
-
-
-def _guarantee(run: str, paragraphs: list[str]) -> Write:
+def guarantee_entry(run: str, paragraphs: Sequence[str]) -> Write:
     return entry("guarantees", run, {"paragraphs": paragraphs})
+
+
+def terms_entry(terms: Terms) -> Write:
+    return entry("terms", terms.digest, terms.encode())

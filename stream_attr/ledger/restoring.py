@@ -9,8 +9,7 @@ import polars as pl
 from stream_attr.ledger import records
 from stream_attr.ledger.accounting import Total
 from stream_attr.ledger.entries import entry
-from stream_attr.ledger.ledger import Ledger
-from stream_attr.ledger.records import Release
+from stream_attr.ledger.ledger import Draft, Ledger, guarantee_entry
 from stream_attr.ledger.store import Write
 from stream_attr.ledger.terms import Terms
 
@@ -24,15 +23,14 @@ class Lost(NamedTuple):
     terms: Terms
 
 
-def _charging(ledger: Ledger, run: str, lost: Sequence[Lost]) -> list[Write]:
-    """These windows were released, so they are charged whatever the account's cap is."""
-    charges = [each.terms.charge(ledger.name, each.start, each.end) for each in lost if not each.terms.exact]
-    return ledger.account.charge(run, charges, capped=False)[0] if charges else []
+def _drafts(lost: Sequence[Lost]) -> list[Draft]:
+    return [Draft.of(each.start, each.end, each.terms, each.rows.clone) for each in lost]
 
 
 def total_charged_again(ledger: Ledger, run: str, lost: Sequence[Lost], instant: int) -> Total:
     """What the account would stand at with `lost` restored, and the epoch of `instant` charged again."""
-    restored = {each.key: records.decode_charge(each.value) for each in _charging(ledger, run, lost)}
+    charges = ledger.charging(run, _drafts(lost), capped=False)
+    restored = {each.key: records.decode_charge(each.value) for each in charges}
     return ledger.account.charge_again(run, str(instant), instant, capped=False, pending=restored)[1]
 
 
@@ -46,17 +44,13 @@ def restore(
     ledger: Ledger, manifest: dict[str, Any], guarantee: Sequence[str], kept: int, lost: Sequence[Lost]
 ) -> None:
     """In one transaction: the stream's record if it is absent, and `lost` in place of the releases from `kept` on."""
-    run = manifest["id"]
+    run, drafts = manifest["id"], _drafts(lost)
 
     def decide() -> tuple[list[Write], None]:
-        writes = _charging(ledger, run, lost)
+        # These windows were released, so they are charged whatever the account's cap is.
+        writes = [*ledger.charging(run, drafts, capped=False), *ledger.appending(run, drafts, kept)[1]]
         if not ledger.stream():
-            writes += [entry("streams", ledger.name, manifest), entry("guarantees", run, {"paragraphs": guarantee})]
-        for number, each in enumerate(lost, kept):
-            data = records.encode_rows(each.rows)
-            writes += ledger.appending(
-                Release(number, run, each.start, each.end, records.checksum(data)), data, each.terms
-            )
+            writes += [entry("streams", ledger.name, manifest), guarantee_entry(run, guarantee)]
         return writes, None
 
     ledger.entries.transact(decide)

@@ -14,7 +14,7 @@ class Write(NamedTuple):
     value: bytes
 
 
-class Store(Protocol):
+class LedgerStore(Protocol):
     # Names the store in messages, without its secrets.
     label: str
 

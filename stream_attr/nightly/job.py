@@ -64,7 +64,7 @@ def run_advance(config: Config, given: Given, until: int | None, options: Option
         due = _due(timeline, max(before, state.withheld_until), edge, exact=options.exact)
         logs = stack.enter_context(open_logs(timeline.reading, given))
         check_outputs(config, logs, options)
-        bill = None if options.exact else _bill(ledger, state.run, due, max(edge - 1, timeline.period.start), options)
+        bill = None if options.exact else _bill(journal, state.run, due, max(edge - 1, timeline.period.start), options)
 
         night, totals = Night(timeline, state, folder, options.progress), merge([])
         with rejected_rows(options) as rejected:
@@ -137,13 +137,16 @@ def _due(timeline: Timeline, start: int, end: int, *, exact: bool) -> list[_Due]
     ]
 
 
-def _bill(ledger: Ledger, run: str, due: Sequence[_Due], last: int, options: Options) -> Bill:
+def _bill(journal: Journal, run: str, due: Sequence[_Due], last: int, options: Options) -> Bill:
     """Refuses a release past the cap before the logs are read."""
+    ledger = journal.ledger
     settle_caps(ledger, options.warn, dry_run=options.dry_run)
     if not due:
         return free_bill(ledger, last, last + 1)
     bill = bill_for(ledger, run, [each.terms.charge(ledger.name, each.start, each.end) for each in due])
     if bill.refusal and not options.dry_run:
+        # The cap may be full because a run from another state folder has just paid for these very windows.
+        journal.require_unchanged()
         raise bill.refusal
     return bill
 

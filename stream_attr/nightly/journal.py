@@ -1,14 +1,8 @@
 """Keeps the state folder and the ledger in step, so that losing either is noticed.
 
-A night is committed in four steps:
-
-1. Its state is written to new files beside the old ones.
-2. One transaction gives the ledger its releases, hidden, with their charge and the checksum of its manifest.
-3. The folder's `current.json` records the night.
-4. The ledger shows the releases, and the old files go.
-
-Before step 2 nothing has happened, and after it the next run does the rest. Nobody sees a value before step 3, and
-after it a ledger without that night stops the job. So no window is ever seen with two draws of noise.
+A night follows the steps in `ledger/ledger.py`. Its state is first written to new files beside the old ones. The
+transaction that stores its releases also stores a `Head`, which names those files by checksum. The folder's
+`current.json` then records that head, the releases are revealed, and the old files go.
 """
 
 import secrets
@@ -21,9 +15,8 @@ from stream_attr.config.plans import Timeline
 from stream_attr.core.calendar import FOREVER, NEVER
 from stream_attr.errors import ConfigError, StateError
 from stream_attr.events.reader import in_parallel
-from stream_attr.ledger import records
 from stream_attr.ledger.entries import entry
-from stream_attr.ledger.ledger import Ledger
+from stream_attr.ledger.ledger import Draft, Ledger, terms_entry
 from stream_attr.ledger.records import Release
 from stream_attr.ledger.store import Write
 from stream_attr.ledger.terms import Terms
@@ -56,6 +49,9 @@ class Drawn(NamedTuple):
     end: int
     terms: Terms
     data: bytes
+
+    def draft(self) -> Draft:
+        return Draft(self.start, self.end, self.terms, lambda: self.data)
 
 
 class _RecoverableError(StateError):
@@ -143,26 +139,42 @@ class Journal:
         check_caps: Callable[[], object] | None = None,
     ) -> None:
         """Stores the state with its releases and the other `writes`. The state keeps a copy of all but the `log`."""
-        ledger, before, count = self.ledger, self.head, self.ledger.count()
+        ledger, before = self.ledger, self.head
         # Releases that never reached an --out folder go into the next one.
-        delivery = before.delivery if before and not (before.delivered and drawn) else count
-        charges = [] if state.exact else [each.terms.charge(ledger.name, each.start, each.end) for each in drawn]
-        ends = dict.fromkeys([*writes, *(ledger.account.charge(state.run, charges)[0] if charges else ())], FOREVER)
-        for number, each in enumerate(drawn, count):
-            checksum = records.checksum(each.data)
-            release = Release(number, state.run, each.start, each.end, checksum, str(delivery), visible=False)
-            terms = entry("terms", each.terms.digest, each.terms.encode())
-            ends |= dict.fromkeys([*ledger.appending(release, each.data, each.terms), terms], each.end)
-        state.night += 1
-        self._keep_copies(
-            state,
-            ends | dict.fromkeys(ledger.account.stored_record(), FOREVER),
-            history_needed(timeline, state.watermark),
-        )
-        counters = state.counters.checksum if state.counters else ""
+        delivery = before.delivery if before and not (before.delivered and drawn) else ledger.count()
         delivered = not drawn and (before is None or before.delivered)
+        head: Head | None = None
+
+        def find() -> list[Release] | None:
+            if head and self.ledger_head() == head:
+                return []
+            self.require_unchanged()
+            ledger.require_own_name(NIGHTS, "nightly job")
+            if check_caps:
+                check_caps()
+            return None
+
+        def alongside(releases: Sequence[Release], charges: Sequence[Write]) -> list[Write]:
+            nonlocal head
+            # While the ledger's head stays, so do this name's releases and charges, and the state is saved only once.
+            if head is None:
+                ends = dict.fromkeys([*writes, *charges, *ledger.account.stored_record()], FOREVER)
+                for release, each in zip(releases, drawn, strict=True):
+                    ends |= self._ends(release, each.data, each.terms)
+                self._keep_copies(state, ends, history_needed(timeline, state.watermark))
+                head = self._save(state, delivery, delivered=delivered)
+            return [*writes, *log, self.heading(head)]
+
+        ledger.stage(state.run, [each.draft() for each in drawn], find, alongside, fingerprint=str(delivery))
+        self.head = head
+        self.settle(state)
+
+    def _save(self, state: State, delivery: int, *, delivered: bool) -> Head:
+        state.night += 1
+        counters = state.counters.checksum if state.counters else ""
         manifest = state.save(self.folder).checksum
-        head = Head(
+        self.folder.sync()
+        return Head(
             state.run,
             state.exact,
             state.night,
@@ -174,27 +186,12 @@ class Journal:
             delivered,
         )
 
-        def decide() -> tuple[list[Write], None]:
-            # Our own night is there if a commit went through and only its answer was lost.
-            if (found := self.ledger_head()) == head:
-                return [], None
-            if found != before:
-                raise StateError(
-                    f"Another run of {ledger.name!r} has just gone on from another state folder. This one did nothing. "
-                    "Give all runs of one name the same stream.state_dir."
-                )
-            ledger.require_own_name(NIGHTS, "nightly job")
-            if charges:
-                # Another name may have spent from the account meanwhile.
-                ledger.account.charge(state.run, charges)
-            if check_caps:
-                check_caps()
-            return [*ends, *log, self.heading(head)], None
-
-        self.folder.sync()
-        ledger.entries.transact(decide)
-        self.head = head
-        self.settle(state)
+    def require_unchanged(self) -> None:
+        if self.ledger_head() != self.head:
+            raise StateError(
+                f"Another run of {self.ledger.name!r} has just gone on from another state folder, so this one has "
+                "stopped. Give all runs of one name the same stream.state_dir."
+            )
 
     def heading(self, head: Head) -> Write:
         return entry(NIGHTS, self.ledger.name, asdict(head))
@@ -218,9 +215,12 @@ class Journal:
         recent = [each for each in releases if each.end > oldest] or releases[-1:]
         ends: dict[Write, int] = {}
         for release, data, terms in zip(recent, ledger.encoded_rows(recent), ledger.terms(recent), strict=True):
-            own = [*ledger.appending(release, data, terms), entry("terms", terms.digest, terms.encode())]
-            ends |= dict.fromkeys(own, release.end)
+            ends |= self._ends(release, data, terms)
         self._keep_copies(state, ends, oldest)
+
+    def _ends(self, release: Release, data: bytes, terms: Terms) -> dict[Write, int]:
+        """The state's copies of a release expire with the history of its last window."""
+        return dict.fromkeys([*self.ledger.entries_of(release, data, terms), terms_entry(terms)], release.end)
 
     def _keep_copies(self, state: State, ends: dict[Write, int], oldest: int) -> None:
         copies = {(each.collection, each.key): each for each in state.copies}
@@ -234,14 +234,14 @@ class Journal:
         state.copies = [each for each in copies.values() if each.end > oldest or each.end == newest]
 
     def settle(self, state: State) -> None:
-        """Steps 3 and 4, which can be repeated."""
+        """Records the ledger's head in the folder, and reveals its releases. It can be repeated."""
         if self.head is None:
             self.folder.keep_only(())
             return
         first, current = self.head.delivery, encode_record(asdict(replace(self.head, delivered=False)))
         if self.folder.current() != current:
             self.folder.set_current(current)
-        self.ledger.entries.transact(lambda: (self.ledger.revealing(self.ledger.releases(first)), None))
+        self.ledger.reveal(self.require_unchanged, first)
         self.folder.keep_only({manifest_file(self.head.manifest).name, *(each.name for each in state.stored_files())})
 
     def delivery_through(self, edge: int) -> list[Release]:

@@ -8,6 +8,7 @@ from stream_attr.core.calendar import iso
 from stream_attr.errors import StateError
 from stream_attr.ledger import records
 from stream_attr.ledger.account import CAPS
+from stream_attr.ledger.ledger import Draft
 from stream_attr.ledger.records import Release
 from stream_attr.ledger.store import Write
 from stream_attr.ledger.terms import Mark, Terms
@@ -48,13 +49,12 @@ def restore_ledger(journal: Journal, head: Head, state: State) -> str:
         if journal.ledger_head() != journal.head:
             raise StateError("The ledger has changed meanwhile. Run `stream-attr recover` again.")
         ledger.require_own_name(NIGHTS, "nightly job")
-        count, empty, lost = ledger.count(), [], []
+        count, empty, lost = ledger.count(), list[Write](), []
         if count < kept_from:
             # The state has no copy of these any more. They keep their numbers, and are never drawn again.
-            since, data = ledger.releases(count - 1)[0].end if count else start, records.encode_rows(ROWS.to_frame())
-            terms = Terms.of(journal.config, (), exact=True)
-            for number in range(count, kept_from):
-                empty += ledger.appending(Release(number, head.run, since, since, records.checksum(data)), data, terms)
+            since = ledger.releases(count - 1)[0].end if count else start
+            blank = Draft.of(since, since, Terms.of(journal.config, (), exact=True), ROWS.to_frame)
+            _, empty = ledger.appending(head.run, [blank] * (kept_from - count), count)
             lost.append(Mark("withheld", since, kept_since, ROWS_LOST))
         # Caps that the ledger has may be newer than the state's copy.
         lacking = [each for each in copies if each.collection != CAPS or not ledger.entries.record(CAPS, each.key)]

@@ -3,24 +3,20 @@
 import json
 import shutil
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from itertools import pairwise
 
 import pytest
 import redis as redis_client
 
 from stream_attr import AlreadyReleasedError, BudgetError, LedgerError, load_config, replay
-from stream_attr.ledger.ledger import Ledger
+from stream_attr.ledger.ledger import Draft, Ledger
 from stream_attr.ledger.reading import visible_releases
+from stream_attr.ledger.replays import release_replay
 from stream_attr.ledger.store import META, VERSION, Write
 from stream_attr.ledger.terms import Terms
 from stream_attr.release.totals import TOTALS
 from tests.helpers import CONVERSIONS
-
-
-@pytest.fixture(params=["sqlite", "redis"])
-def stored(request, project):
-    if request.param == "redis":
-        project.configure(ledger={"url": request.getfixturevalue("redis").url})
-    return project
 
 
 def spend(project, first_day=1, last_day=3, **options):
@@ -113,12 +109,26 @@ def test_a_commit_whose_answer_is_lost_is_not_charged_again(stored):
     with Ledger(config) as ledger:
         commit = ledger._store.commit
         ledger._store.commit = lambda *arguments: commit(*arguments) and False
-        receipt = ledger.release_replay("x", [], lambda: drawn(config), new_release=True)
+        receipt = release_replay(ledger, config, "x", [], lambda: drawn(config), new_release=True)
         assert (receipt.drawn, receipt.total.epsilon, ledger.count()) == (True, 1, 1)
 
 
 def drawn(config):
     return config.design.draw(range(1), TOTALS.to_frame(), exact=False)
+
+
+def test_several_drafts_are_stored_together_or_not_drawn_at_all(stored):
+    stored.configure(privacy={"epoch": "1d"}, ledger={"max_epsilon": 1.5})
+    config, draws = load_config(stored.config), []
+    edges, terms = [config.period.windows.edge(n) for n in range(4)], Terms.of(config, [], exact=False)
+    drafts = [Draft.of(*span, terms, lambda: draws.append(1) or drawn(config)) for span in pairwise(edges)]
+    with Ledger(config) as ledger:
+        ledger.stage("first", drafts[2:], lambda: None, lambda *_: [])
+        with pytest.raises(BudgetError):
+            ledger.stage("second", drafts, lambda: None, lambda *_: [])
+        assert (ledger.count(), len(draws)) == (1, 1)
+        assert [each.number for each in ledger.stage("second", drafts[:2], lambda: None, lambda *_: [])] == [1, 2]
+        assert (ledger.count(), len(draws), ledger.account.total(edges[0], edges[3]).epsilon) == (3, 3, 1)
 
 
 def test_a_decision_that_writes_nothing_sees_one_state_of_the_ledger(stored):
@@ -141,15 +151,19 @@ def test_a_streams_release_is_drawn_once_and_hidden_until_revealed(stored):
     with Ledger(config) as ledger:
         first, second = ({"id": run, "settings": {}} for run in ("one", "two"))
         assert ledger.register_stream(first, []) == ledger.register_stream(second, []) == first
-        release = ledger.stage("one", None, *day, lambda: drawn(config), Terms.of(config, [], exact=False))
-        assert ledger.stage("one", None, *day, lambda: drawn(config), Terms.of(config, [], exact=False)) == release
-        assert not visible_releases(ledger)
-        assert ledger.reveal("one", (0, release.checksum))["value"].to_list() == [
-            r["value"] for r in stored.run("reports").rows
-        ]
+
+        def stage():
+            draft = Draft.of(*day, Terms.of(config, [], exact=False), lambda: drawn(config))
+            return ledger.stage("one", [draft], lambda: ledger.releases() or None, lambda *_: [])
+
+        (release,) = stage()
+        assert stage() == [release]
         for run, last in (("two", None), ("one", (0, "another draw")), ("one", (1, release.checksum))):
             with pytest.raises(LedgerError, match="Releasing is stopped"):
-                ledger.stage(run, last, *day, lambda: drawn(config), Terms.of(config, [], exact=False))
+                ledger.reveal(partial(ledger.confirm_stream, run, last), 0)
+        assert not visible_releases(ledger)
+        (rows,) = ledger.rows(ledger.reveal(partial(ledger.confirm_stream, "one", (0, release.checksum)), 0))
+        assert rows["value"].to_list() == [row["value"] for row in stored.run("reports").rows]
     assert "belongs to a stream" in stored.replay(status=1).err
 
 

@@ -14,6 +14,7 @@ from stream_attr.core.calendar import FOREVER
 from stream_attr.errors import AlreadyReleasedError, ConfigError
 from stream_attr.events.reader import Log, in_parallel, open_logs
 from stream_attr.ledger.ledger import Ledger
+from stream_attr.ledger.replays import find_replay, release_replay
 from stream_attr.ledger.terms import Terms
 from stream_attr.release.clipping import Clipping
 from stream_attr.release.measure import Measured, TripleSink, measure
@@ -53,7 +54,9 @@ def run_replay(config: Config, given: Given, options: Options) -> Outcome:
         settle_caps(ledger, options.warn, dry_run=options.dry_run)
         if options.dry_run:
             return Outcome(None, summary, rejected.lines(), _rehearsed_bill(ledger, config, fingerprint, options))
-        receipt = ledger.release_replay(
+        receipt = release_replay(
+            ledger,
+            config,
             fingerprint,
             guarantee,
             lambda: config.design.draw(windows, totals, exact=False),
@@ -69,7 +72,7 @@ def _rehearsed_bill(ledger: Ledger, config: Config, fingerprint: str, options: O
     period = config.period
     charges = [Terms.of(config, (), exact=False).charge(config.name, period.start, period.end)]
     try:
-        stored = ledger.find_replay(fingerprint, new_release=options.new_release)
+        stored = find_replay(ledger, config, fingerprint, new_release=options.new_release)
     except AlreadyReleasedError as error:
         return replace(bill_for(ledger, "rehearsal", charges), refusal=error)
     if stored:

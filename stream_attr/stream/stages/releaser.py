@@ -1,11 +1,7 @@
 """The last stage: releases each window once every shard has closed it.
 
-1. The rows and their charge go into the ledger, hidden.
-2. The checkpoint records their checksum.
-3. The ledger shows them, and they go to the topic.
-
-Nobody sees a value before step 2, and after it a ledger without that value stops the job. So whatever is lost
-or restored, no cell is ever seen with two draws of noise.
+It follows the steps in `ledger/ledger.py`. The releaser's checkpoint records the checksum of each release that it has
+staged, and only then are the rows revealed and sent to the topic.
 """
 
 import asyncio
@@ -19,7 +15,7 @@ import polars as pl
 from stream_attr.config.model import Config
 from stream_attr.core.calendar import SECOND
 from stream_attr.errors import RECOVER, BudgetError, LedgerUnreachableError, StreamError
-from stream_attr.ledger.ledger import Ledger
+from stream_attr.ledger.ledger import Draft, Ledger
 from stream_attr.ledger.records import Release
 from stream_attr.ledger.terms import Terms
 from stream_attr.release.totals import TOTALS, merge
@@ -159,14 +155,26 @@ class Releaser(Task[ReleaserCheckpoint]):
             # Which windows close together depends on the data, so the order of the rows must not show it.
             return rows.sort("window_start", maintain_order=True)
 
-        start, end = period.windows.edge(windows.start), period.window_end(windows.stop - 1)
-        return self._ledger.stage(manifest.id, self.checkpoint.last, start, end, draw, self._terms)
+        ledger, last = self._ledger, self.checkpoint.last
+        number = last[0] + 1 if last else 0
+
+        def find() -> list[Release] | None:
+            ledger.confirm_stream(manifest.id, last)
+            return ledger.releases(number, number + 1) or None
+
+        draft = Draft.of(period.windows.edge(windows.start), period.window_end(windows.stop - 1), self._terms, draw)
+        return ledger.stage(manifest.id, [draft], find, lambda *_: ledger.keeping_unrecorded_terms(manifest.id))[0]
+
+    def _reveal(self, last: tuple[int, str]) -> pl.DataFrame:
+        ledger = self._ledger
+        confirm = partial(ledger.confirm_stream, self._manifest.id, last)
+        return pl.concat(ledger.rows(ledger.reveal(confirm, last[0], last[0] + 1)))
 
     async def _publish(self) -> None:
         last, published = self.checkpoint.last, self.checkpoint.published
         assert last and published is not None
         if self._rows is None:
-            self._rows = await off_loop(partial(self._ledger.reveal, self._manifest.id, last))
+            self._rows = await off_loop(partial(self._reveal, last))
         rows, writes = self._rows.slice(published, _ROWS_PER_TRANSACTION), Writes()
         if rows.height:
             # Queueing with the other tasks keeps a large release from crowding them out.
