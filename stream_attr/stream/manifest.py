@@ -1,7 +1,7 @@
 """Ties a stream's settings, its topics and its ledger together, so that losing one stops the job."""
 
 import secrets
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import aclosing
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -21,6 +21,7 @@ from stream_attr.stream.kafka.reading import read_range
 from stream_attr.stream.kafka.topics import Partition, Topics
 from stream_attr.stream.kafka.transaction import append
 from stream_attr.stream.records import wire
+from stream_attr.stream.records.checkpoints import Position, RouterCheckpoint, furthest
 
 _KEY = b"manifest"
 
@@ -51,6 +52,10 @@ class Manifest:
     @property
     def withheld(self) -> list[tuple[int, int]]:
         return sorted((mark["start"], mark["end"]) for mark in self.marks if mark["kind"] == "withheld")
+
+    def positions(self, routers: Iterable[RouterCheckpoint]) -> dict[str, Position]:
+        """How far these routers have come in each input partition."""
+        return {name: Position(start, NEVER) for name, start in self.starts.items()} | furthest(routers)
 
     def replaced(self, found: Mapping[str, TopicInfo]) -> list[str]:
         """The topics that are missing, or that are others under the same name."""

@@ -8,7 +8,7 @@ from stream_attr.stream.manifest import Manifest, newest
 from stream_attr.stream.records import wire
 from stream_attr.stream.records.checkpoints import ShardCheckpoint
 from stream_attr.stream.tables.digest import digest_after, digest_from
-from stream_attr.stream.tables.store import Store
+from stream_attr.stream.tables.store import RocksStore
 from tests.formats.test_version_1 import checkpoint, counters
 from tests.helpers import instant
 
@@ -26,7 +26,7 @@ def test_a_revised_manifest_replaces_the_first():
 def test_the_digest_of_stored_budgets_never_changes(tmp_path):
     shard = ShardCheckpoint.decode((STORED / "shard-checkpoint").read_bytes(), "")
     swept, changes = bytes.fromhex(shard.swept), dict(counters())
-    with closing(Store(tmp_path / "tables", b"")) as store:
+    with closing(RocksStore(tmp_path / "tables", b"")) as store:
         assert digest_after(store, 0, swept, swept, changes) == shard.digest != 0
         batch = store.batch()
         for key, value in changes.items():

@@ -26,7 +26,7 @@ from stream_attr.stream.records.checkpoints import ReleaserCheckpoint, RouterChe
 from stream_attr.stream.records.packets import Sums, read_history, read_routed, read_sums
 from stream_attr.stream.records.plans import PLAN_KEY
 from stream_attr.stream.tables.digest import digest_from
-from stream_attr.stream.tables.store import Store
+from stream_attr.stream.tables.store import RocksStore
 from tests.formats.test_version_1 import SIGNATURE
 from tests.stream.test_tables import Driven
 
@@ -122,7 +122,7 @@ def test_a_shard_goes_on_from_its_topics(tmp_path, plans):
 
 def test_a_state_folder(tmp_path):
     shutil.unpack_archive(KEPT / "state.zip", tmp_path)
-    store = Store(tmp_path, f"{stream_manifest().id} 0 ".encode() + SIGNATURE)
+    store = RocksStore(tmp_path, f"{stream_manifest().id} 0 ".encode() + SIGNATURE)
     kept = checkpoint(ShardCheckpoint, "kept-stream.routed:0")
     assert store.positions == {f"kept-stream.{topic}": records(topic)[-1].offset + 1 for topic in ("history", "state")}
     assert digest_from(store, bytes.fromhex(kept.swept)) == kept.digest

@@ -26,7 +26,7 @@ from stream_attr.stream.records import wire
 from stream_attr.stream.records.checkpoints import ReaderCheckpoint
 from stream_attr.stream.records.packets import Events, read_history
 from stream_attr.stream.tables.history import History
-from stream_attr.stream.tables.store import Store
+from stream_attr.stream.tables.store import RocksStore
 from tests.helpers import instant
 
 V1 = Path(__file__).parent / "v1"
@@ -85,7 +85,7 @@ def test_a_streams_manifest_and_reports(kept):
 def test_a_shard_goes_on_from_its_topics(tmp_path):
     config, store, state = (
         load_config(V1 / "stream.toml"),
-        Store(tmp_path, b"test"),
+        RocksStore(tmp_path, b"test"),
         checkpoint(b"kept-stream.routed:0"),
     )
     history, batch = History(Timeline.begin(config), store, config), store.batch()
@@ -150,7 +150,7 @@ def test_records_carry_the_numbers_that_their_writers_counted(topic):
 
 def test_a_state_folder(tmp_path):
     shutil.unpack_archive(V1 / "state.zip", tmp_path)
-    store = Store(tmp_path, f"{checkpoint(b'manifest')['id']} 0 ".encode() + SIGNATURE)
+    store = RocksStore(tmp_path, f"{checkpoint(b'manifest')['id']} 0 ".encode() + SIGNATURE)
     assert store.positions == {f"kept-stream.{topic}": records(topic)[-1][0] + 1 for topic in ("history", "state")}
     assert store.scan(b"c", b"d") == sorted(counters())
     store.close()

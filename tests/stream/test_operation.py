@@ -12,7 +12,7 @@ from rocksdict import Options, Rdict
 from scripts.support.lab import COMMAND, iso, wait_for
 from scripts.support.servers import free_port
 from stream_attr.stream.kafka.sequence import COUNT_KEY
-from stream_attr.stream.tables.store import Store
+from stream_attr.stream.tables.store import RocksStore
 from tests.stream.conftest import attributed, convert, event
 
 
@@ -132,7 +132,7 @@ def test_state_expires_on_disk_and_in_the_topics(live):
 
 def test_a_store_with_a_gap_in_its_writes_or_of_another_stream_is_rebuilt(tmp_path):
     def reopened(identity, *extra):
-        store = Store(tmp_path / "shard", identity)
+        store = RocksStore(tmp_path / "shard", identity)
         before, batch = dict(store.positions), store.batch()
         for key in extra:
             batch.put(key, b"{}")

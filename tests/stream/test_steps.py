@@ -16,7 +16,7 @@ from stream_attr.stepping.cursor import ROUTE, Cursor
 from stream_attr.stepping.stepper import Stepper
 from stream_attr.stream.records.packets import Events
 from stream_attr.stream.tables.history import History
-from stream_attr.stream.tables.store import Store
+from stream_attr.stream.tables.store import RocksStore
 from tests.helpers import config_of
 
 
@@ -33,7 +33,7 @@ def random_events(config, kind, count, random):
 
 def in_steps(config, folder, events, hours):
     """The triples, and how many impressions each step loaded."""
-    store = Store(folder, b"test")
+    store = RocksStore(folder, b"test")
     history, batch, loaded, triples = History(Timeline.begin(config), store, config), store.batch(), [], []
     for offset, (kind, frame) in enumerate(zip(KINDS, events, strict=True)):
         # Users share hashes here, as a few do in a real stream.

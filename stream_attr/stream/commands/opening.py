@@ -10,7 +10,6 @@ from aiokafka.errors import KafkaError
 from stream_attr.config.id_reading import ID_READING, reading_for
 from stream_attr.config.model import Config
 from stream_attr.config.plans import Timeline
-from stream_attr.core.calendar import NEVER
 from stream_attr.errors import BrokerUnreachableError
 from stream_attr.stream.kafka.admin import Admin
 from stream_attr.stream.kafka.broker import Broker
@@ -19,7 +18,7 @@ from stream_attr.stream.kafka.tail import Tail
 from stream_attr.stream.manifest import Manifest, read_manifest
 from stream_attr.stream.monitor import Monitor
 from stream_attr.stream.plans import Plans
-from stream_attr.stream.records.checkpoints import Position, RouterCheckpoint, furthest
+from stream_attr.stream.records.checkpoints import Position, RouterCheckpoint
 from stream_attr.stream.records.plans import FIRST_PLAN
 
 Result = TypeVar("Result")
@@ -46,7 +45,7 @@ class Stream:
 
     @property
     def positions(self) -> dict[str, Position]:
-        return {name: Position(start, NEVER) for name, start in self.manifest.starts.items()} | furthest(self.routers)
+        return self.manifest.positions(self.routers)
 
     @property
     def adopted_plan(self) -> str:

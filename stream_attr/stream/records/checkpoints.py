@@ -1,6 +1,6 @@
 """What each task commits with every step, and all that a new owner of its partition starts from.
 
-A checkpoint's key on the `checkpoints` topic is the task's source partition. Field names are stored as they are.
+A checkpoint's key on the `checkpoints` topic is the task's source partition. Fields are stored under their names.
 """
 
 from collections.abc import Iterable
@@ -12,6 +12,8 @@ from stream_attr.stepping.counters import FIRST_KEY
 from stream_attr.stepping.cursor import Cursor
 from stream_attr.stream.records import wire
 from stream_attr.stream.records.plans import FIRST_PLAN
+
+_START = Cursor(NEVER, 0)
 
 
 @dataclass(kw_only=True)
@@ -41,7 +43,7 @@ class Checkpoint:
 
 @dataclass(kw_only=True)
 class ReaderCheckpoint(Checkpoint):
-    """Of a task whose source is an internal topic."""
+    """The checkpoint of a task whose source is an internal topic."""
 
     # How many numbered records it has read from each writer, all below the offset `checked`.
     received: dict[str, int] = field(default_factory=dict)
@@ -93,9 +95,8 @@ def furthest(checkpoints: Iterable[RouterCheckpoint]) -> dict[str, Position]:
 
 @dataclass(kw_only=True)
 class ShardCheckpoint(ReaderCheckpoint):
-    # The two halves of `cursor`.
-    watermark: int = NEVER
-    turn: int = 0
+    # Every conversion before this place is attributed. It is stored as `watermark` and `turn`.
+    cursor: Cursor = _START
     # In hexadecimal, the key below which all budgets and sums have expired.
     swept: str = FIRST_KEY.hex()
     closed: int = 0
@@ -106,19 +107,24 @@ class ShardCheckpoint(ReaderCheckpoint):
     ends: dict[str, int] = field(default_factory=dict)
     # For each changelog topic, the offset from which the shard needs its records.
     starts: dict[str, int] = field(default_factory=dict)
-    # Of the budgets and open sums from `swept` on. Version 1 had none.
+    # The digest of the budgets and open sums from `swept` on. Version 1 had none.
     digest: int | None = None
     # The revision of the manifest at which `recover` last wrote a changelog anew, which outdates tables on disk.
     rebuilt: int = 0
 
     @property
-    def cursor(self) -> Cursor:
-        """Every conversion before this place is attributed."""
-        return Cursor(self.watermark, self.turn)
+    def watermark(self) -> int:
+        return self.cursor.time
 
-    @cursor.setter
-    def cursor(self, cursor: Cursor) -> None:
-        self.watermark, self.turn = cursor
+    def encode(self) -> bytes:
+        fields = vars(self) | {"watermark": self.cursor.time, "turn": self.cursor.user}
+        del fields["cursor"]
+        return wire.encode(fields)
+
+    @staticmethod
+    def _upgraded(stored: dict[str, Any], source: str) -> dict[str, Any]:
+        cursor = Cursor(stored.pop("watermark", NEVER), stored.pop("turn", 0))
+        return stored | {"cursor": cursor}
 
 
 @dataclass(kw_only=True)

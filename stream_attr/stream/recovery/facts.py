@@ -27,13 +27,13 @@ async def gather_facts(rebuild: Rebuild) -> Facts:
     survey, shards = rebuild.survey, rebuild.shards
     await rebuild.gather_events()
     closed = survey.timeline.period.windows_closed(max(each.watermark for each in survey.shards))
-    sums_lost = not rebuild.sums.sound and closed > survey.first_unreleased
+    sums_lost = not rebuild.sums.intact and closed > survey.first_unreleased
     history_matters = bound_rests_on_history(survey.timeline.latest.policy)
-    for shard in shards if survey.trusted else ():
-        if sums_lost or not shard.state_sound or (history_matters and not shard.history.whole):
+    for shard in shards if survey.checkpoints_usable else ():
+        if sums_lost or not shard.state_intact or (history_matters and not shard.history.none_missing):
             await rebuild.recompute(shard, survey.shards[shard.number].cursor)
     # The digest covers only open sums, so closed ones are believed only from the very events that the shard had.
-    sums_reproduced = all(each.matches and each.run_faithful for each in shards)
+    sums_reproduced = all(each.digest_matches and each.run_had_same_events for each in shards)
     facts = Facts(
         survey.timeline,
         survey.manifest.exact,
@@ -47,18 +47,18 @@ async def gather_facts(rebuild: Rebuild) -> Facts:
         return facts
     for shard in shards:
         await rebuild.recompute(shard, max(survey.shards[shard.number].cursor, Cursor(survey.released_until, 0)))
-    if all(each.run_complete for each in shards):
+    if all(each.run_had_needed_events for each in shards):
         return facts
     return replace(facts, incomplete=[*facts.incomplete, _incomplete(survey, NEVER, EVENTS_LOST, impressions=False)])
 
 
 def _shard_facts(shard: ShardRebuild) -> ShardFacts:
     return ShardFacts(
-        budgets_intact=shard.state_sound,
-        budgets_reproduced=shard.matches,
-        history_intact=shard.history.whole,
-        history_reproduced=shard.faithful,
-        ids_lost=not shard.history.whole and not shard.complete,
+        budgets_intact=shard.state_intact,
+        budgets_reproduced=shard.digest_matches,
+        history_intact=shard.history.none_missing,
+        history_reproduced=shard.has_same_events,
+        ids_lost=not shard.history.none_missing and not shard.has_needed_events,
     )
 
 
@@ -68,7 +68,7 @@ def _incomplete_spans(rebuild: Rebuild) -> list[Mark]:
         since = min(survey.positions[source].watermark for source in survey.gaps)
         impressions = any("impression" in survey.broker.topics.inputs[source.topic] for source in survey.gaps)
         marks.append(_incomplete(survey, since, _INPUT_GAP, impressions=impressions))
-    if not all(each.complete for each in rebuild.shards):
+    if not all(each.has_needed_events for each in rebuild.shards):
         marks.append(_incomplete(survey, NEVER, EVENTS_LOST, impressions=True))
     return marks
 

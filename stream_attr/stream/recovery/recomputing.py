@@ -1,7 +1,7 @@
 """Attributes a shard's events afresh, with full budgets, up to its cursor.
 
-That is a run of the measurement in its own right, on a log that may be smaller. If it ends with the digest in the
-shard's checkpoint, its budgets and open sums are the ones that were lost.
+The recomputation is a run of the measurement in its own right, on a log that may be smaller. If it ends with the digest
+that is in the shard's checkpoint, its budgets and open sums are the ones that were lost.
 """
 
 from collections.abc import Iterator, Sequence
@@ -22,7 +22,7 @@ from stream_attr.stream.records.packets import Events
 from stream_attr.stream.recovery.rerouting import spooled
 from stream_attr.stream.tables.digest import counters_from, digest_from
 from stream_attr.stream.tables.history import History
-from stream_attr.stream.tables.store import Store
+from stream_attr.stream.tables.store import RocksStore
 
 _EFFORT = Effort(conversions=16_384, expired_keys=50_000, skip_spent=True)
 _FILED_AT_ONCE_BYTES = 4 << 20
@@ -39,7 +39,7 @@ class Recomputed:
     totals: pl.DataFrame
 
 
-def origin(timeline: Timeline, instant: int) -> int:
+def oldest_relevant(timeline: Timeline, instant: int) -> int:
     """No event dated before this can affect the budgets at `instant`, or anything that follows."""
     period = timeline.period
     epoch = int(period.epoch_numbers(np.array([min(max(instant, period.start), period.end - 1)]))[0])
@@ -47,16 +47,16 @@ def origin(timeline: Timeline, instant: int) -> int:
 
 
 def holds_budgets(timeline: Timeline, cursor: Cursor) -> bool:
-    """Whether some budgets outlast an end that was moved. The digest leaves those out."""
+    """Whether some budgets are kept past their expiry because release.end was moved. The digest leaves those out."""
     held = held_budgets(timeline)
     return held.expiry <= cursor.time < held.until
 
 
-class Recomputing:
-    """It is the history of its own steps, in which no conversion waits at or after `stop`."""
+class Recomputation:
+    """Serves `take_step` as a history in which no conversion waits at or after `stop`, so the steps end there."""
 
     def __init__(self, timeline: Timeline, folder: Path, stop: Cursor) -> None:
-        self._timeline, self._stop, self._store = timeline, stop, Store(folder, b"")
+        self._timeline, self._stop, self._store = timeline, stop, RocksStore(folder, b"")
         self._history = History(timeline, self._store, timeline.plans[0].config)
         self._unfiled: list[Events] = []
         self._unfiled_bytes = self._filed = 0

@@ -14,10 +14,11 @@ from stream_attr.ledger.terms import Mark, Terms
 from stream_attr.release.rows import ROWS
 from stream_attr.reports.guarantee import state_guarantee
 from stream_attr.stepping.recovery_policy import ROWS_LOST
+from stream_attr.stream.kafka.reading import read_range
 from stream_attr.stream.kafka.topics import Partition
 from stream_attr.stream.manifest import Manifest
 from stream_attr.stream.records.checkpoints import ReleaserCheckpoint
-from stream_attr.stream.recovery.logs import Extent, fetches
+from stream_attr.stream.recovery.numbering import Extent
 
 _TIMES = ("window_start", "window_end")
 _PLAIN_FIELDS = pl.Struct(
@@ -100,12 +101,12 @@ async def _published(
     """The rows of whole windows from `since` on, and the end of the last window of which any row was sent."""
     kafka, extent = timeline.latest.kafka, extent or Extent(0, 0)
     parts, oldest, seen_until = [ROWS.to_frame()], None, NEVER
-    async for batch in fetches(kafka, reports, *extent):
+    async for batch in read_range(kafka, reports, *extent):
         rows = _parse([each.value for each in batch], reports)
         oldest = rows["window_start"][0] if oldest is None and rows.height else oldest
         parts.append(rows.filter(pl.col("window_start") >= since))
     # A reader that does not wait for commits has seen the aborted rows too.
-    async for batch in fetches(kafka, reports, *extent, committed=False):
+    async for batch in read_range(kafka, reports, *extent, committed=False):
         seen_until = max([seen_until, *_parse([each.value for each in batch], reports)["window_end"].unique()])
     rows = pl.concat(parts).unique(maintain_order=True)
     doubtful = set(rows.filter(pl.struct("query", "window_start", "key").is_duplicated())["window_start"])

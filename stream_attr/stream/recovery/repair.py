@@ -1,9 +1,9 @@
-"""Carries an option out. Each step can be repeated, and workers stay out until the last.
+"""Carries out one option of a recovery. Each step can be repeated, and workers refuse to start until the last is done.
 
-1. The ledger gets back what it lacks. It and the topics then record the option's marks and its charge.
-2. Missing topics are created. Rebuilt changelogs are written after what their topics hold, where nothing reads them.
-3. One transaction writes every checkpoint, which now point at them.
-4. The manifest takes the ids of the new topics.
+1. The ledger gets back what it lacks. The ledger and the manifest then record the option's marks and its charge.
+2. Rebuilt changelogs are written after what their topics hold, where no checkpoint points yet.
+3. One transaction writes every task's checkpoint, pointing at the rebuilt changelogs.
+4. The manifest takes the ids of the topics that had to be created anew.
 """
 
 from collections import Counter
@@ -21,6 +21,7 @@ from stream_attr.stepping.expiry import history_needed
 from stream_attr.stepping.recovery_policy import Option
 from stream_attr.stream.kafka import sequence
 from stream_attr.stream.kafka.admin import TopicInfo, partitions_of
+from stream_attr.stream.kafka.reading import read_range
 from stream_attr.stream.kafka.sending import NO_HEADERS, Outgoing, size_of
 from stream_attr.stream.kafka.tail import Tail
 from stream_attr.stream.kafka.topics import Partition
@@ -31,13 +32,12 @@ from stream_attr.stream.records import wire
 from stream_attr.stream.records.checkpoints import Checkpoint, Position, RouterCheckpoint, ShardCheckpoint
 from stream_attr.stream.records.packets import Sums, WindowsClosed, read_history
 from stream_attr.stream.records.plans import revision
-from stream_attr.stream.recovery.logs import fetches
 from stream_attr.stream.recovery.rebuild import Rebuild, ShardRebuild
 from stream_attr.stream.recovery.rerouting import unspool
 from stream_attr.stream.recovery.survey import RECOVERY
 
 _TRANSACTION_BYTES = 16 << 20
-# A tombstone that makes even an empty state a transaction, which then ends with its number.
+# A tombstone under this key gives even an empty state one record, so that its transaction ends with a count.
 _REBUILT_KEY = b"#rebuilt"
 
 
@@ -46,10 +46,11 @@ class Repair:
         self._rebuild, self._option, self._ledger = rebuild, option, ledger
         self._survey = survey = rebuild.survey
         self._broker, self._topics, self._manifest = survey.broker, survey.broker.topics, survey.manifest
-        # What the last transaction writes beside the checkpoints, and what no checkpoint needs after it.
+        # What the last transaction writes beside the checkpoints.
         self._last = Writes()
+        # The offsets below which the new checkpoints need no record.
         self._obsolete: dict[Partition, int] = {}
-        # Of the internal topics' partitions, before the repair wrote to them.
+        # Where the internal topics' partitions ended before the repair wrote to them.
         self._ends: dict[Partition, int] = {}
 
     async def run(self) -> None:
@@ -72,7 +73,7 @@ class Repair:
         if survey.lost:
             await self._revise(self._with_new_topics(found, positions))
         self._broker.trimmer.request(self._obsolete)
-        # The workers trim the same records, and report it if they cannot.
+        # A failure can be ignored: the workers trim the same records, and report it if they cannot.
         with suppress(StreamError):
             await self._broker.trimmer.trim()
 
@@ -106,7 +107,6 @@ class Repair:
         restoring.keep_charged_again(ledger, manifest.id, manifest.recharged)
         recharged = list(manifest.recharged)
         if option.recharge_at is not None:
-            ledger.account.store_caps()
             ledger.charge_again(manifest.id, str(option.recharge_at), option.recharge_at)
             recharged.append(option.recharge_at)
         marks = list(dict.fromkeys([*(Mark(**each) for each in manifest.marks), *option.marks]))
@@ -129,10 +129,10 @@ class Repair:
 
     @property
     def _sums_replaced(self) -> bool:
-        return self._option.restart or not self._rebuild.sums.sound
+        return self._option.restart or not self._rebuild.sums.intact
 
     def _move_routers(self, found: dict[str, TopicInfo]) -> dict[Partition, Position]:
-        """Every router gets every position, since the furthest that any of them has is the one that holds."""
+        """Every router's checkpoint gets every position, since a partition goes on from the furthest that any has."""
         survey, inputs = self._survey, self._rebuild.inputs
         existing = partitions_of({name: found[name] for name in self._topics.inputs})
         positions = {
@@ -140,7 +140,7 @@ class Repair:
             for source, position in survey.positions.items()
             if source in existing
         }
-        if inputs and survey.adrift:
+        if inputs and survey.positions_in_doubt:
             # No event that a router sends from now on may be older than what a shard has attributed or been promised.
             cursors = [each.recomputed.cursor for each in self._rebuild.shards if each.recomputed]
             cursors += [each.cursor for each in survey.shards]
@@ -157,7 +157,7 @@ class Repair:
     def _move_releaser(self) -> None:
         survey, releaser = self._survey, self._survey.releaser
         releaser.windows = self._option.next_window
-        if survey.releases.behind or not survey.trusted:
+        if survey.releases.behind or not survey.checkpoints_usable:
             number = survey.releases.kept + len(survey.releases.lost) - 1
             last = (number, self._ledger.releases(number, number + 1)[0].checksum) if number >= 0 else None
             # Rows that were still to be published are in the ledger alone, or were lost with it.
@@ -173,18 +173,18 @@ class Repair:
         survey, run = self._survey, rebuilt.recomputed
         shard, source = survey.shards[rebuilt.number], survey.source(rebuilt.number)
         history, state = (Partition(topic, rebuilt.number) for topic in (self._topics.history, self._topics.state))
-        if run and (self._option.restart or not rebuilt.state_sound):
+        if run and (self._option.restart or not rebuilt.state_intact):
             shard.cursor, shard.swept, shard.digest = run.cursor, run.swept.hex(), run.digest
             shard.closed = survey.timeline.period.windows_closed(run.cursor.time)
             await self._rewrite(shard, source, state, await self._counters(state, unspool(run.counters)))
-        if rebuilt.rewritten:
+        if rebuilt.rewrites_history:
             oldest = history_needed(survey.timeline, shard.watermark)
             needed = (each for each in unspool(rebuilt.packets) if _newest(each) >= oldest)
             await self._rewrite(shard, source, history, ((None, each, NO_HEADERS) for each in needed))
             self._obsolete[history] = shard.starts[history.topic]
-        elif rebuilt.drained:
+        elif rebuilt.skips_routed:
             await self._append(shard, source, history, ((None, it, NO_HEADERS) for it in unspool(rebuilt.packets)))
-        if rebuilt.drained:
+        if rebuilt.skips_routed:
             shard.next = shard.checked = self._obsolete[source] = self._ends[source]
             shard.received, shard.plan = survey.received_from_now(source), survey.plan
             shard.sources, shard.counts = {}, None
@@ -199,7 +199,7 @@ class Repair:
     async def _counters(self, state: Partition, spool: Iterator[bytes]) -> Iterable[Outgoing]:
         """Tombstones come first, or compaction would keep for good the old keys that nothing writes again."""
         keys: set[bytes | None] = set()
-        async for records in fetches(self._survey.config.kafka, state, 0, self._ends[state]):
+        async for records in read_range(self._survey.config.kafka, state, 0, self._ends[state]):
             for record in records:
                 keys.add(record.key) if record.value is not None else keys.discard(record.key)
         old: list[Outgoing] = [(key, None, NO_HEADERS) for key in (_REBUILT_KEY, *keys - {sequence.COUNT_KEY})]
@@ -229,10 +229,10 @@ class Repair:
             self._last.add(topic, checkpoint.encode(), str(source).encode())
 
         async def check_alone(offsets: dict[Partition, list[int]]) -> None:
-            """A task that opens from now on waits for this transaction, and one that opened earlier is fenced."""
+            """Fails if a worker has committed since the survey. A task that opens later waits for this transaction."""
             await survey.fence_tasks()
             ours, end = set(offsets[topic]), await self._broker.high_water(topic)
-            async for records in fetches(survey.config.kafka, topic, survey.read_at, end, committed=False):
+            async for records in read_range(survey.config.kafka, topic, survey.read_at, end, committed=False):
                 if any(
                     it.offset not in ours and not (it.key or b"#").startswith((b"#", b"manifest")) for it in records
                 ):

@@ -13,34 +13,35 @@ import polars as pl
 from stream_attr.core.calendar import FOREVER, NEVER
 from stream_attr.events.records.decoder import RecordDecoder
 from stream_attr.stream.kafka.queue import Batch, Record
-from stream_attr.stream.kafka.reading import end_offset, plain_consumer
+from stream_attr.stream.kafka.reading import end_offset, plain_consumer, read_range
 from stream_attr.stream.kafka.topics import Partition
 from stream_attr.stream.kafka.transaction import Writes
 from stream_attr.stream.records.packets import Events, read_history
-from stream_attr.stream.recovery.logs import fetches
 from stream_attr.stream.recovery.survey import Survey
 from stream_attr.stream.stages.intake import Intake
 
 _LENGTH = struct.Struct(">I")
 _UNTIMELY = (b"late", b"too_far_ahead")
-# Records that were set aside for when they came, which a second reading could not tell.
+# The input records that were set aside as late or too far ahead, each as partition, offset and fingerprint. That
+# depended on when they came, so a second reading can learn it only from the dead letters.
 Untimely = frozenset[tuple[Partition, int, int]]
 
 
 @dataclass(frozen=True)
 class Inputs:
-    """What the input topics still gave."""
+    """What a second reading of the input topics gave."""
 
     folder: Path
     # How far each partition was read.
     ends: dict[Partition, int]
-    # They hold every event that is dated from this instant on, and nearly every one from `held_from`. Both are NEVER
-    # if they hold all that they ever did.
+    # The inputs hold every event that is dated from this instant on. It is NEVER if they have lost no record.
     complete_from: int
+    # The inputs hold nearly every event from this window edge on. It is NEVER if they have lost no record.
     held_from: int
-    # Nothing records when a late event arrived, so it is now taken to count at its own time.
+    # Whether accept_late let no event in. Nothing records when such an event arrived, so a second reading counts it at
+    # its own time, and not where it first counted.
     none_counted_late: bool
-    # Whether they gave just the events that the routers accepted, each with the time at which it counted.
+    # Whether the inputs gave exactly the events that the routers accepted, each with the time at which it counted.
     as_routed: bool
 
     def packets(self, shard: int, start: int, end: int) -> Iterator[Events]:
@@ -55,15 +56,17 @@ async def reread_inputs(survey: Survey, folder: Path) -> Inputs:
     untimely, late, letters_whole = await _untimely(survey)
     await _reroute(survey, ends, untimely, folder)
     punctual = not any(each.late_counted for each in routers)
-    if not survey.trusted:
+    if not survey.checkpoints_usable:
         punctual = not any(plan.config.policy.accept_late for plan in survey.timeline.plans)
     known = letters_whole and late >= sum(each.late_lost for each in routers)
-    return Inputs(folder, ends, complete_from, held_from, punctual, punctual and known and not survey.adrift)
+    return Inputs(
+        folder, ends, complete_from, held_from, punctual, punctual and known and not survey.positions_in_doubt
+    )
 
 
 async def _ends(survey: Survey) -> dict[Partition, int]:
-    """The routers' positions, or the ends of the partitions where those cannot be believed."""
-    if survey.adrift:
+    """How far to read: to the routers' positions, or to the partitions' ends if the positions are in doubt."""
+    if survey.positions_in_doubt:
         # A producer's open transaction may still commit, so the reading stops before it.
         async with plain_consumer(survey.config.kafka, committed=True) as consumer:
             return {it: max(await end_offset(consumer, it), survey.extents[it].first) for it in survey.inputs()}
@@ -72,8 +75,9 @@ async def _ends(survey: Survey) -> dict[Partition, int]:
 
 
 async def _coverage(survey: Survey, ends: dict[Partition, int]) -> tuple[int, int]:
+    """Returns `Inputs.complete_from` and `Inputs.held_from`."""
     manifest, now = survey.manifest, survey.now
-    # For each topic that has lost records, when its partitions' oldest ones were written. An empty one cannot say.
+    # For each topic that has lost records, when each partition's oldest record was written, or None if it is empty.
     oldest: dict[str, list[int | None]] = defaultdict(list)
     for source in {*survey.positions, *ends}:
         extent = survey.extent(source)
@@ -89,14 +93,14 @@ async def _coverage(survey: Survey, ends: dict[Partition, int]) -> tuple[int, in
     held_from, complete_from = (max([manifest.inputs_from, *each]) for each in (held, certain + held))
     if complete_from == NEVER:
         return NEVER, NEVER
-    # No single record's time is to decide which events count.
+    # `held_from` is rounded up to a window's edge, so that no single record's time decides which events count.
     windows = survey.timeline.period.windows
     return complete_from + survey.config.stream.max_ahead, windows.edge(windows.number(held_from) + 1)
 
 
 async def _first_time(survey: Survey, source: Partition, end: int) -> int | None:
     first = survey.extents[source].first if source in survey.extents else end
-    async with aclosing(fetches(survey.config.kafka, source, first, end, committed=False)) as reading:
+    async with aclosing(read_range(survey.config.kafka, source, first, end, committed=False)) as reading:
         async for records in reading:
             if records:
                 return min(records[0].timestamp * 1000, survey.now)
@@ -109,11 +113,11 @@ def _fingerprint(record: Record) -> int:
 
 
 async def _untimely(survey: Survey) -> tuple[Untimely, int, bool]:
-    """The records, how many of them were late, and whether the dead letters are all still there."""
+    """Returns the untimely records, how many of them were late, and whether no dead letter has been removed."""
     extents = {each: held for each, held in survey.extents.items() if each.topic == survey.broker.topics.dead_letter}
     found, late = set(), 0
     for partition, extent in extents.items():
-        async for records in fetches(survey.config.kafka, partition, *extent):
+        async for records in read_range(survey.config.kafka, partition, *extent):
             for record in records:
                 notes = {name: text or b"" for name, text in record.headers}
                 if notes.get("reason") in _UNTIMELY:
@@ -128,7 +132,7 @@ async def _reroute(survey: Survey, ends: dict[Partition, int], untimely: Untimel
     for source, end in ends.items():
         start = survey.needed_from(source) if survey.extent(source) else 0
         set_aside = {offset: fingerprint for partition, offset, fingerprint in untimely if partition == source}
-        async for records in fetches(survey.config.kafka, source, max(start, survey.extents[source].first), end):
+        async for records in read_range(survey.config.kafka, source, max(start, survey.extents[source].first), end):
             timely = [it for it in records if it.offset not in set_aside or set_aside[it.offset] != _fingerprint(it)]
             writes = Writes()
             if timely:

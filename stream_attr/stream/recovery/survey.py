@@ -23,15 +23,14 @@ from stream_attr.stream.records.checkpoints import (
     ReleaserCheckpoint,
     RouterCheckpoint,
     ShardCheckpoint,
-    furthest,
 )
 from stream_attr.stream.records.packets import read_history, read_routed, read_sums
 from stream_attr.stream.records.plans import FIRST_PLAN, revision
 from stream_attr.stream.records.wire import ForeignRecordError
-from stream_attr.stream.recovery.logs import Extent, Log, examine
+from stream_attr.stream.recovery.numbering import CheckedPartition, Extent, examine
 from stream_attr.stream.recovery.releases import Releases, find_releases
 
-# The repair commits under this name, as a task does under that of its source.
+# The repair's transactional id is made from this name, as a task's is from its source partition.
 RECOVERY = Partition("#recovery", 0)
 _FENCED_AT_ONCE = 32
 
@@ -41,12 +40,13 @@ class Survey:
     config: Config
     manifest: Manifest
     broker: Broker
-    # The stream's topics that exist, and those of them and of the missing ones that are not the topics it wrote.
+    # The stream's topics that exist now.
     found: dict[str, TopicInfo]
+    # The topics that were deleted, whether or not another has since taken the name.
     lost: set[str]
-    # Of the partitions that exist, as they are now.
+    # The offsets that each existing partition holds now.
     extents: dict[Partition, Extent]
-    # The checkpoints as they were at this offset of their topic. All are blank if that topic is lost.
+    # The offset of the checkpoints topic at which the checkpoints below were read. They are blank if it is lost.
     read_at: int = 0
     routers: dict[Partition, RouterCheckpoint] = field(default_factory=dict)
     shards: list[ShardCheckpoint] = field(default_factory=list)
@@ -56,10 +56,11 @@ class Survey:
     findings: list[str] = field(default_factory=list)
     timeline: Timeline = field(init=False)
     releases: Releases = field(init=False)
-    # Whether the checkpoints account for everything that was released.
-    trusted: bool = field(init=False)
-    # Where each input partition was routed to, and where it must go on because records are gone.
+    # Whether the checkpoints exist, and are no older than the last release.
+    checkpoints_usable: bool = field(init=False)
+    # How far each input partition has been routed.
     positions: dict[Partition, Position] = field(init=False)
+    # The input partitions that have lost records, each with the offset at which its router must go on.
     gaps: dict[Partition, int] = field(init=False)
 
     @classmethod
@@ -93,7 +94,7 @@ class Survey:
         return Partition(self.broker.topics.sums, 0)
 
     def extent(self, partition: Partition) -> Extent | None:
-        """None if the topic is not the one that the checkpoints speak of."""
+        """None if the partition's topic was deleted, since the checkpoints' offsets then mean nothing in it."""
         return None if partition.topic in self.lost else self.extents.get(partition)
 
     def inputs(self) -> list[Partition]:
@@ -101,7 +102,7 @@ class Survey:
         return partitions_of({name: self.found[name] for name in self.broker.topics.inputs if name in self.found})
 
     async def fence_tasks(self) -> None:
-        """Ends the transactions that stopped workers left open, and shuts out any that is only frozen."""
+        """Ends the transactions that stopped workers left open, and shuts out any worker that is only frozen."""
         sources = [*{*self.inputs(), *self.routers}, *map(self.source, range(self.manifest.shards)), self.sums]
         for at in range(0, len(sources), _FENCED_AT_ONCE):
             await asyncio.gather(*(fence(self.broker, each) for each in sources[at : at + _FENCED_AT_ONCE]))
@@ -145,8 +146,8 @@ class Survey:
         )
         self.findings += self.releases.findings
         accounted = min(self.releaser.windows, *(shard.closed for shard in self.shards))
-        self.trusted = present and accounted >= self.releases.seen
-        if present and not self.trusted:
+        self.checkpoints_usable = present and accounted >= self.releases.seen
+        if present and not self.checkpoints_usable:
             self.findings.append("The checkpoints are older than the last release, so the broker has lost commits.")
 
     def needed_from(self, source: Partition) -> int:
@@ -154,14 +155,13 @@ class Survey:
         return max(self.manifest.starts.get(str(source), 0), self.manifest.expendable.get(str(source), 0))
 
     def _find_gaps(self) -> None:
-        known = {name: Position(start, NEVER) for name, start in self.manifest.starts.items()}
-        known |= furthest(self.routers.values())
+        known = self.manifest.positions(self.routers.values())
         self.positions = {Partition.parse(name): position for name, position in known.items()}
         self.gaps = {}
         for source, (position, watermark) in self.positions.items():
             if (extent := self.extent(source)) is None:
                 self.gaps[source] = self.extents.get(source, Extent(0, 0)).first
-            elif not self.trusted:
+            elif not self.checkpoints_usable:
                 continue
             elif position < extent.first:
                 if extent.first <= self.needed_from(source) or watermark >= self.timeline.period.end:
@@ -188,9 +188,9 @@ class Survey:
         return not self.lost.isdisjoint(self.broker.topics.inputs)
 
     @property
-    def adrift(self) -> bool:
-        """Whether the routers' positions cannot be believed."""
-        return not self.trusted or self.routers_behind
+    def positions_in_doubt(self) -> bool:
+        """Whether the routers' checkpoints may not say how far the inputs were really routed."""
+        return not self.checkpoints_usable or self.routers_behind
 
     @property
     def routers_behind(self) -> bool:
@@ -206,36 +206,39 @@ class Survey:
         return {str(source): each.sent.get(str(partition), 0) for source, each in writers.items()}
 
     def received_from_now(self, partition: Partition) -> dict[str, int]:
-        """What the reader of `routed` or `sums` has received once it skips to the end."""
+        """The `received` counts for a reader of `routed` or `sums` that skips to the partition's end."""
         return {writer: count for writer, count in self._sent_to(partition).items() if count}
 
-    async def examine_routed(self, number: int) -> Log:
+    async def examine_routed(self, number: int) -> CheckedPartition:
         source, shard = self.source(number), self.shards[number]
-        if not self.trusted:
-            return Log(source, frozenset(), False, False)
+        if not self.checkpoints_usable:
+            return CheckedPartition(source)
         extent, sent = self.extent(source), self._sent_to(source)
         return await examine(self.config.kafka, source, extent, shard.next, shard.received, sent, read_routed)
 
-    async def examine_history(self, number: int) -> Log:
+    async def examine_history(self, number: int) -> CheckedPartition:
         partition, shard = Partition(self.broker.topics.history, number), self.shards[number]
         extent, last = self.extent(partition), shard.sent.get(str(partition), 0)
         start = self.history_start(number)
         expired = bool(last) and start >= shard.ends.get(partition.topic, 0)
+        # A history that was trimmed or rewritten may begin at any number. One that has all expired holds none.
         received = {str(self.source(number)): last} if expired else None if start or shard.rebuilt else {}
-        sent = {str(self.source(number)): last} if self.trusted else None
+        sent = {str(self.source(number)): last} if self.checkpoints_usable else None
         log = await examine(self.config.kafka, partition, extent, start, received, sent, read_history)
-        return replace(log, whole=False, sound=False) if extent and extent.first > start and not expired else log
+        return (
+            replace(log, none_missing=False, intact=False) if extent and extent.first > start and not expired else log
+        )
 
     def history_start(self, number: int) -> int:
-        """Where the records that the shard needs begin. A checkpoint of version 1 does not say."""
+        """The first offset of `history` that the shard needs. For a checkpoint of version 1, the first that is held."""
         partition = Partition(self.broker.topics.history, number)
         held_from = (self.extent(partition) or Extent(0, 0)).first
         return self.shards[number].starts.get(partition.topic, held_from)
 
-    async def examine_sums(self) -> Log:
+    async def examine_sums(self) -> CheckedPartition:
         releaser, extent = self.releaser, self.extent(self.sums)
-        if not self.trusted or not extent or extent.first > releaser.next:
-            return Log(self.sums, frozenset(), False, False)
+        if not self.checkpoints_usable or not extent or extent.first > releaser.next:
+            return CheckedPartition(self.sums)
         start, sent = max(releaser.next, releaser.checked), self._sent_to(self.sums)
         return await examine(self.config.kafka, self.sums, extent, start, releaser.received, sent, read_sums)
 

@@ -31,7 +31,7 @@ Faults = dict[int, tuple[str, str]]
 
 
 @dataclass
-class Outcome:
+class IntakeTally:
     """What became of the records that were not simply on time."""
 
     dead: Counter[str] = field(default_factory=Counter)
@@ -58,16 +58,16 @@ class Intake:
 
     def route(
         self, batches: Mapping[Partition, Batch], watermarks: Mapping[Partition, int], now: int, writes: Writes
-    ) -> Outcome:
+    ) -> IntakeTally:
         """Reading has a fixed cost, so partitions of one topic that share a watermark are read together."""
         together: dict[tuple[str, int], list[Partition]] = defaultdict(list)
         for source in batches:
             together[source.topic, watermarks[source]].append(source)
-        outcome, broker = Outcome(), self._broker
+        tally, broker = IntakeTally(), self._broker
         for (topic, watermark), sources in together.items():
             parts = [batches[source].records() for source in sources]
             records, ends = list(chain.from_iterable(parts)), list(accumulate(map(len, parts)))
-            faults = self._route_values([each.value or b"" for each in records], topic, watermark, now, writes, outcome)
+            faults = self._route_values([each.value or b"" for each in records], topic, watermark, now, writes, tally)
             for line, fault in sorted(faults.items()):
                 record, source = records[line], sources[bisect_right(ends, line)]
                 reason, detail = ("tombstone", "the record has no value") if record.value is None else fault
@@ -75,11 +75,11 @@ class Intake:
                 writes.records[letters].append(
                     dead_letter(record, source, reason, detail, broker.dead_letter_limit.bytes)
                 )
-                outcome.dead[reason] += 1
-        return outcome
+                tally.dead[reason] += 1
+        return tally
 
     def _route_values(
-        self, values: Sequence[bytes], topic: str, watermark: int, now: int, writes: Writes, outcome: Outcome
+        self, values: Sequence[bytes], topic: str, watermark: int, now: int, writes: Writes, tally: IntakeTally
     ) -> Faults:
         mapper, timeline = self._mappers[topic], self._timeline
         mapped = mapper.map(self._decoder.parse(values, mapper.request))
@@ -99,12 +99,12 @@ class Intake:
                     fault = (reason, f"its time is {detail.format(iso(edge))}")
                     faults.update((line, fault) for line in mapped.lines(kind, where))
             if (times < earliest).any():
-                outcome.worst_lateness = max(outcome.worst_lateness, watermark - int(times.min()))
+                tally.worst_lateness = max(tally.worst_lateness, watermark - int(times.min()))
             needed = self._needed(times, earliest, latest, now)
             events = events if needed.all() else events.filter(needed)
             if counted := int(np.count_nonzero(times[needed] < watermark)):
                 events = mark_late(events, watermark)
-                outcome.late_counted += counted
+                tally.late_counted += counted
             for shard, packet in self._pack(kind, events):
                 writes.add(Partition(self._broker.topics.routed, shard), packet)
         return faults

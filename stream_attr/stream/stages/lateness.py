@@ -5,7 +5,7 @@ import time
 
 from stream_attr.core.calendar import SECOND
 from stream_attr.stream.monitor import Monitor
-from stream_attr.stream.stages.intake import Outcome
+from stream_attr.stream.stages.intake import IntakeTally
 
 log = logging.getLogger(__name__)
 _QUIET_SECONDS = 60
@@ -19,12 +19,12 @@ class LossLog:
         self._lost = self._worst = 0
         self._quiet_until = 0.0
 
-    def note(self, outcome: Outcome) -> None:
+    def note(self, tally: IntakeTally) -> None:
         """Call it after every commit."""
-        for reason, count in outcome.dead.items():
+        for reason, count in tally.dead.items():
             self._monitor.dead_letters.labels(reason).inc(count)
-        self._monitor.late_counted.inc(outcome.late_counted)
-        self._lost, self._worst = self._lost + outcome.dead["late"], max(self._worst, outcome.worst_lateness)
+        self._monitor.late_counted.inc(tally.late_counted)
+        self._lost, self._worst = self._lost + tally.dead["late"], max(self._worst, tally.worst_lateness)
         if self._lost and time.monotonic() >= self._quiet_until:
             log.warning(
                 "Lost %s as late, up to %s s behind the watermark. They are in the dead-letter topic and in no "

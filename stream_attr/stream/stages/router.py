@@ -30,7 +30,7 @@ from stream_attr.stream.plans import Plans
 from stream_attr.stream.processors import off_loop
 from stream_attr.stream.records.checkpoints import Position, RouterCheckpoint, furthest
 from stream_attr.stream.records.packets import Watermark
-from stream_attr.stream.stages.intake import Intake, Outcome
+from stream_attr.stream.stages.intake import Intake, IntakeTally
 from stream_attr.stream.stages.lateness import LossLog
 
 log = logging.getLogger(__name__)
@@ -87,9 +87,8 @@ class Router(Task[RouterCheckpoint]):
 
     async def restore(self) -> None:
         routers = await claims.claim(self, self._sources, upgrade=self._manifest.version == 1)
-        checkpoint, starts = self.checkpoint, self._manifest.starts
-        checkpoint.positions = {name: Position(offset, NEVER) for name, offset in starts.items()}
-        checkpoint.positions |= furthest(routers.values())
+        checkpoint = self.checkpoint
+        checkpoint.positions = self._manifest.positions(routers.values())
         checkpoint.plan = max(each.plan for each in routers.values())
         await self._place_added_partitions()
         # A router that was filed under one of these partitions writes no more, so its last count is checked now.
@@ -116,20 +115,20 @@ class Router(Task[RouterCheckpoint]):
         if self._plans_may_be_stale(ends):
             self._followed = ends, time.monotonic()
             await self._follow_plans()
-        intake, writes, outcome = self._intake, Writes(), Outcome()
+        intake, writes, tally = self._intake, Writes(), IntakeTally()
         assert intake
         batches = await self._take_batches()
         positions, now = self.checkpoint.positions, self.broker.clock.latest()
         if filled := {source: batch for source, batch in batches.items() if batch.batches}:
             watermarks = {source: positions[str(source)].watermark for source in filled}
-            outcome = await off_loop(lambda: intake.route(filled, watermarks, now, writes))
+            tally = await off_loop(lambda: intake.route(filled, watermarks, now, writes))
         for source, batch in batches.items():
             positions[str(source)] = positions[str(source)]._replace(next=batch.end)
         if all(positions[str(source)].next >= offset for source, offset in ends.offsets.items()):
             self._advance(ends, writes)
-        outcome.add_to(self.checkpoint, now)
+        tally.add_to(self.checkpoint, now)
         await self.commit(writes)
-        self._losses.note(outcome)
+        self._losses.note(tally)
 
     async def _take_batches(self) -> dict[Partition, Batch]:
         for source, queue in self.queues.items():

@@ -25,7 +25,7 @@ from stream_attr.stream.records.checkpoints import ShardCheckpoint
 from stream_attr.stream.records.packets import Events, read_history
 from stream_attr.stream.tables.digest import digest_from
 from stream_attr.stream.tables.history import History, hash_signature
-from stream_attr.stream.tables.store import DamagedStoreError, Store
+from stream_attr.stream.tables.store import DamagedStoreError, RocksStore
 
 log = logging.getLogger(__name__)
 Changes = Mapping[bytes, bytes | None]
@@ -33,7 +33,7 @@ Changes = Mapping[bytes, bytes | None]
 
 class ShardTables:
     # Both exist once the tables are restored.
-    store: Store
+    store: RocksStore
     history: History
 
     def __init__(self, task: Task[ShardCheckpoint], processors: Processors, folder: Path) -> None:
@@ -95,7 +95,7 @@ class ShardTables:
     def _open(self, timeline: Timeline, first: Config, stream_id: str) -> None:
         if rebuilt := self._task.checkpoint.rebuilt:
             stream_id += f"/{rebuilt}"
-        self.store = Store(self._folder, f"{stream_id} {self._task.source.partition} ".encode() + hash_signature())
+        self.store = RocksStore(self._folder, f"{stream_id} {self._task.source.partition} ".encode() + hash_signature())
         self.history = History(timeline, self.store, first)
 
     async def _catch_up(self, partition: Partition, end: int) -> int:

@@ -8,7 +8,7 @@ It guards against accidents, not against someone who can write to the topics.
 from collections.abc import Iterable, Iterator, Mapping
 from zlib import crc32
 
-from stream_attr.stream.tables.store import Store
+from stream_attr.stream.tables.store import RocksStore
 
 _AFTER_COUNTERS = b"d"
 _PAGE = 50_000
@@ -19,19 +19,19 @@ def _sum(entries: Iterable[tuple[bytes, bytes | None]]) -> int:
     return sum(crc32(key + value) ** 2 for key, value in entries if value is not None)
 
 
-def counters_from(store: Store, low: bytes, high: bytes = _AFTER_COUNTERS) -> Iterator[tuple[bytes, bytes]]:
+def counters_from(store: RocksStore, low: bytes, high: bytes = _AFTER_COUNTERS) -> Iterator[tuple[bytes, bytes]]:
     while page := store.scan(low, high, _PAGE):
         yield from page
         low = page[-1][0] + b"\0"
 
 
-def digest_from(store: Store, swept: bytes) -> int:
+def digest_from(store: RocksStore, swept: bytes) -> int:
     """Keys below `swept` have expired."""
     return _sum(counters_from(store, swept))
 
 
 def digest_after(
-    store: Store, digest: int, swept: bytes, now_swept: bytes, changes: Mapping[bytes, bytes | None]
+    store: RocksStore, digest: int, swept: bytes, now_swept: bytes, changes: Mapping[bytes, bytes | None]
 ) -> int:
     """For a step whose changes the store does not have yet."""
     live = [key for key in changes if key >= now_swept]

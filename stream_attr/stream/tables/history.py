@@ -28,7 +28,7 @@ from stream_attr.stepping.cursor import ROUTE, Cursor
 from stream_attr.stepping.expiry import history_needed, slice_length
 from stream_attr.stepping.packed_rows import pack_rows, unpack_rows
 from stream_attr.stream.records.packets import Events
-from stream_attr.stream.tables.store import Store
+from stream_attr.stream.tables.store import RocksStore
 
 # Makes instants and slice numbers positive, so that they sort as bytes.
 _BIAS = 2**62
@@ -71,7 +71,7 @@ def _stored_schema(events: pl.Schema) -> pl.Schema:
 
 
 class History:
-    def __init__(self, timeline: Timeline, store: Store, first: Config) -> None:
+    def __init__(self, timeline: Timeline, store: RocksStore, first: Config) -> None:
         """`first` is the plan that the stream started with. It fixes the slices that keys are filed under."""
         self._store, self._slice = store, slice_length(first)
         self.follow(timeline)

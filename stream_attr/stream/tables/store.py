@@ -58,7 +58,7 @@ def _options() -> Options:
     return options
 
 
-class Store:
+class RocksStore:
     """`positions` are the offsets of the topics up to which the tables are complete."""
 
     def __init__(self, folder: Path, identity: bytes) -> None:

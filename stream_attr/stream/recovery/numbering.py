@@ -1,8 +1,11 @@
-"""Holds a partition of an internal topic against the numbers that its writers and its reader have committed."""
+"""Checks a partition of an internal topic for missing, repeated and foreign records.
+
+Each task numbers the records that it writes (see `kafka.sequence`). Its checkpoint has the last number that it sent,
+and the reader's checkpoint has the last that it received. The partition must hold each number in between, once.
+"""
 
 from collections import defaultdict
-from collections.abc import AsyncGenerator, AsyncIterator, Callable, Mapping
-from contextlib import aclosing
+from collections.abc import AsyncIterator, Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -22,31 +25,20 @@ class Extent(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Log:
+class CheckedPartition:
     partition: Partition
-    # The offsets of the records that are to be believed.
-    offsets: frozenset[int]
-    # No record is missing.
-    whole: bool
-    # Nor is there one too many, so a worker can go on with the partition as it is.
-    sound: bool
+    # The offsets of the records whose numbers are expected. Any other record is ignored.
+    offsets: frozenset[int] = frozenset()
+    none_missing: bool = False
+    # No record is missing, repeated or foreign, so a worker can go on with the partition as it is.
+    intact: bool = False
 
-    async def read(self, settings: KafkaSettings) -> AsyncIterator[list[Record]]:
-        async for records in fetches(settings, self.partition, min(self.offsets, default=0), self._end):
-            if believed := [each for each in records if each.offset in self.offsets]:
-                yield believed
-
-    @property
-    def _end(self) -> int:
-        return max(self.offsets, default=-1) + 1
-
-
-async def fetches(
-    settings: KafkaSettings, partition: Partition, start: int, end: int, *, committed: bool = True
-) -> AsyncGenerator[list[Record], None]:
-    async with aclosing(read_range(settings, partition, start, end, committed=committed)) as reading:
-        async for records in reading:
-            yield records
+    async def read(self, settings: KafkaSettings) -> AsyncIterator[Record]:
+        start, end = min(self.offsets, default=0), max(self.offsets, default=-1) + 1
+        async for records in read_range(settings, self.partition, start, end):
+            for record in records:
+                if record.offset in self.offsets:
+                    yield record
 
 
 async def examine(
@@ -57,15 +49,15 @@ async def examine(
     received: Mapping[str, int] | None,
     sent: Mapping[str, int] | None,
     decode: Callable[[bytes | None], object],
-) -> Log:
+) -> CheckedPartition:
     """From `start` on, each writer's records must run from the number after `received` up to `sent`.
 
-    Without `received`, they may begin at any number. Without `sent`, every record of ours is believed. Without an
-    extent, the topic is gone.
+    Without `received`, they may begin at any number. Without `sent`, every record that a task wrote is expected.
+    Without an extent, the topic is gone.
     """
     found: dict[str, dict[int, int]] = defaultdict(dict)
     surplus = 0
-    async for records in fetches(settings, partition, start, extent.end if extent else 0):
+    async for records in read_range(settings, partition, start, extent.end if extent else 0):
         for record in records:
             if sequence.is_recount(record):
                 continue
@@ -77,13 +69,13 @@ async def examine(
                 # A number comes twice if an aborted record was kept. The writer's checkpoint counts the later one.
                 surplus += number in found[writer]
                 found[writer][number] = record.offset
-    whole = sent is not None
+    none_missing = sent is not None
     for writer, last in (sent or {}).items():
         before = min(found[writer], default=1) - 1 if received is None else received.get(writer, 0)
-        whole &= len(found[writer]) == last - before
+        none_missing &= len(found[writer]) == last - before
     offsets = frozenset(offset for numbered in found.values() for offset in numbered.values())
     readable = extent is not None and extent.first <= start <= extent.end
-    return Log(partition, offsets, whole, whole and readable and not surplus)
+    return CheckedPartition(partition, offsets, none_missing, none_missing and readable and not surplus)
 
 
 def _number(record: Record, decode: Callable[[bytes | None], object]) -> int | None:
