@@ -35,8 +35,9 @@ class _LargeEnvelope(NamedTuple):
     opening: bytes
 
 
-def split_document(chunks: Iterator[bytes], envelopes: Envelopes) -> Iterator[Values]:
-    data, line, in_list = b"", 0, False
+def split_document(chunks: Iterator[bytes], envelopes: Envelopes, line: int) -> Iterator[Values]:
+    """`line` is that of the first byte, from 0."""
+    data, in_list = b"", False
     large: _LargeEnvelope | None = None
     for chunk in chunks:
         data, at = data + chunk, 0
@@ -48,7 +49,7 @@ def split_document(chunks: Iterator[bytes], envelopes: Envelopes) -> Iterator[Va
                 large = None
             found += spans
             if large and in_list and data.startswith(b"]", at):
-                yield from _batch(data, found, line, True)
+                yield from _batch(data, found, line, envelopes, True)
                 line += data.count(b"\n", 0, at)
                 data, at, found, in_list = large.opening + data[at:], 0, [], False
             elif data.startswith(b"]" if in_list else b"[", at):
@@ -56,12 +57,12 @@ def split_document(chunks: Iterator[bytes], envelopes: Envelopes) -> Iterator[Va
             elif len(data) - at > text.MAX_LINE_BYTES:
                 if in_list or large:
                     raise _unfinished(data[at:], line + data.count(b"\n", 0, at))
-                yield from _batch(data, found, line, False)
+                yield from _batch(data, found, line, envelopes, False)
                 large, at = _open_large(data, at, line)
                 found, in_list = [], True
             else:
                 break
-        yield from _batch(data, found, line, bool(large))
+        yield from _batch(data, found, line, envelopes, bool(large))
         line, data = line + count_sign(data, "\n") - data.count(b"\n", at), data[at:]
     if data:
         raise _unfinished(data, line)
@@ -69,12 +70,19 @@ def split_document(chunks: Iterator[bytes], envelopes: Envelopes) -> Iterator[Va
         raise InputError(f"The JSON array is not closed by line {line + 1}; the file looks cut short. Export it again.")
 
 
-def _batch(data: bytes, spans: list[Span], first_line: int, enveloped: bool) -> Iterator[Values]:
-    if spans:
-        check_line_count(len(spans))
-        lines = np.searchsorted(line_edges(data), [start for start, _ in spans], side="right") - 1 + first_line
-        flat = data.replace(b"\n", b" ")
-        yield Values([flat[start:end] for start, end in spans], lines, enveloped)
+def _batch(data: bytes, spans: list[Span], first_line: int, envelopes: Envelopes, enveloped: bool) -> Iterator[Values]:
+    if not spans:
+        return
+    check_line_count(len(spans))
+    lines, last_lines = np.searchsorted(line_edges(data), np.array(spans).T, side="right") - 1 + first_line
+    for number in () if enveloped else np.flatnonzero(lines < last_lines).tolist():
+        if envelopes.hides_records(data[slice(*spans[number])]):
+            raise InputError(
+                f"The record that starts on line {lines[number] + 1} has lines which look like records. {REMEDY}"
+            )
+    # A tab is like a line feed: white space between values, and an error inside a string.
+    flat = data.replace(b"\n", b"\t")
+    yield Values([flat[start:end] for start, end in spans], lines, enveloped)
 
 
 def _open_large(data: bytes, at: int, first_line: int) -> tuple[_LargeEnvelope, int]:

@@ -1,31 +1,37 @@
 """JSON as a format: one record a line, or a document.
 
 In JSON Lines a line that is broken costs only itself. A document has no such fence, so a syntax error stops the run.
-On valid JSON the two give the same records, so it is harmless that a file's first line chooses between them.
+A file's first line, which is some user's, chooses between the two, so they must find the same records in valid JSON.
+For that, lines that belong together are read as a small document wherever they stand. What neither way can take apart
+stops the run if other records may lie inside it.
 """
 
 import re
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import chain, pairwise
 
 import numpy as np
 
 from stream_attr.core.arrays import Ints
 from stream_attr.errors import InputError, excerpt
+from stream_attr.events.formats.byte_search import count_sign, line_edges
 from stream_attr.events.formats.format import Bundle, Format, OpenFile, Piece, join_texts
 from stream_attr.events.formats.json.document import Values, split_document
 from stream_attr.events.formats.json.envelopes import Envelopes
 from stream_attr.events.formats.json.lines import parse_lines, parse_records
-from stream_attr.events.formats.json.outline import plain_containers, skip_separators, values
-from stream_attr.events.formats.json.record import read_record
-from stream_attr.events.sources.text import line_blocks
+from stream_attr.events.formats.json.outline import plain_containers, values
+from stream_attr.events.formats.json.record import decoded, read_record
+from stream_attr.events.formats.json.spanning import last_fence, may_continue, may_go_on, spanning_lines
+from stream_attr.events.sources import text
 from stream_attr.events.table import MAX_ROW_BYTES, Rejection, Request, Table, check_line_count, loose
 
 _SUFFIXES = {"json", "jsonl", "ndjson"}
 _OPENING = re.compile(rb'\s*[{\[]\s*["{}\]]')
 _FIRST_LINE = re.compile(rb"\s*+([^\n]{0,%d}+)\s*+(.?)" % (MAX_ROW_BYTES + 1), re.DOTALL)
 _LIST_OF_OBJECTS = re.compile(rb"\[\s*[{\]]")
+_NEIGHBOURS = re.compile(rb"\}[\s,]*+\{")
 
 
 def _recognises(file: OpenFile) -> bool:
@@ -51,12 +57,21 @@ def _is_document(head: bytes) -> bool:
 
 def _pieces(file: OpenFile) -> Iterator[Piece]:
     reader = _Reader(file)
-    if _is_document(file.head):
-        for batch in split_document(file.chunks(), reader.envelopes):
-            yield Piece(partial(reader.of_document, batch), file.progress())
-    else:
-        for block in line_blocks(file.chunks()):
-            yield Piece(partial(reader.of_lines, block), file.progress())
+    chunks, line = file.chunks(), 0
+    if not _is_document(file.head):
+        blocks, rest = text.line_blocks(chunks), b""
+        for block, following in pairwise(chain(blocks, [b""])):
+            data = rest + block
+            size = last_fence(data, following) if following else len(data)
+            if len(rest := data[size:]) > text.MAX_LINE_BYTES:
+                chunks = chain([data, following], blocks)
+                break
+            if block := data[:size]:
+                yield Piece(partial(reader.of_lines, block, line), file.progress())
+                line += count_sign(block, "\n")
+    # What is left is a whole document, or the lines from where they go on without a fence.
+    for batch in split_document(chunks, reader.envelopes, line):
+        yield Piece(partial(reader.of_document, batch, line), file.progress())
 
 
 class _Reader:
@@ -64,23 +79,34 @@ class _Reader:
         self._request = file.wanted.request
         self.envelopes = Envelopes(self._request, file.wanted.settings.records)
 
-    def of_lines(self, block: bytes) -> Table:
+    def of_lines(self, block: bytes, first_line: int) -> Table:
         table = parse_lines(block, self._request)
-        crowded = {each.line: found for each in table.broken if (found := _split_line(each.original))}
-        return self._finished(self._opened(self._expanded(table, crowded) if crowded else table))
+        regrouped = self._regrouped(block, table.broken, first_line) if table.broken else {}
+        return self._finished(self._opened(self._expanded(table, regrouped) if regrouped else table), first_line)
 
-    def of_document(self, batch: Values) -> Table:
-        """Each record knows its line in the file, so the table claims to span none."""
+    def _regrouped(self, block: bytes, broken: list[Rejection], first_line: int) -> dict[int, list[bytes]]:
+        """The records that start on each line which is not one record."""
+        found = {each.line: records for each in broken if (records := _split_line(each.original))}
+        edges = line_edges(block)
+        for lines in spanning_lines(block, edges, (each.line for each in broken)):
+            found |= {line: [] for line in lines}
+            run = block[edges[lines.start] : edges[lines.stop]]
+            for batch in split_document(iter([run]), self.envelopes, first_line + lines.start):
+                for line, record in zip(batch.lines.tolist(), batch.records, strict=True):
+                    if isinstance(fault := read_record(0, record, Request(())), Rejection):
+                        _check_syntax(fault, line)
+                    found[line - first_line].append(record)
+        return found
+
+    def of_document(self, batch: Values, first_line: int) -> Table:
+        """Each record knows its line counted from `first_line`, so the table claims to span none."""
         table = parse_records(batch.records, self._request)
-        for row, reason, detail, _ in table.broken:
-            if reason == "not_json" and detail.startswith("not JSON"):
-                raise InputError(
-                    f"The value on line {batch.lines[row] + 1} is {detail}. Repair it, or export JSON Lines."
-                )
+        for each in table.broken:
+            _check_syntax(each, batch.lines[each.line])
         if batch.enveloped:
             self.envelopes.note(enveloped=True)
-        table = _relocated(table, batch.lines, 0)
-        return self._finished(table if batch.enveloped else self._opened(table))
+        table = _relocated(table, batch.lines - first_line, 0)
+        return self._finished(table if batch.enveloped else self._opened(table), first_line)
 
     def _opened(self, table: Table) -> Table:
         """The table with each envelope replaced by its records."""
@@ -120,22 +146,43 @@ class _Reader:
         table = parse_records([record for _, record in records], self._request)
         return _relocated(table, np.array([line for line, _ in records], np.int64), lines)
 
-    def _finished(self, table: Table) -> Table:
+    def _finished(self, table: Table, first_line: int) -> Table:
+        keys = {name.partition(".")[0] for name in self._request.required}
+        for line, _, _, original in table.broken if keys else ():
+            several = _NEIGHBOURS.search(original) and all(_count_key(key, original) > 1 for key in keys)
+            if several and decoded(original) is None:
+                raise InputError(
+                    f"Line {first_line + line + 1} has several records, and a syntax error hides where one of them "
+                    "ends. Repair it, or export one record a line."
+                )
         table.is_filler = lambda original: not original.strip()
         if self._request.required:
             table.count_records = partial(_count_key, self._request.required[0].partition(".")[0])
         return table
 
 
+def _check_syntax(rejection: Rejection, line: int) -> None:
+    """In a document, a value that is not JSON may have taken in its neighbours."""
+    if rejection.reason == "not_json" and rejection.detail.startswith("not JSON"):
+        raise InputError(f"The value on line {line + 1} is {rejection.detail}. Repair it, or export JSON Lines.")
+
+
 def _split_line(line: bytes) -> list[bytes] | None:
-    """The records that stand back to back on a line, or in a list there. What cannot be split stays in one piece."""
-    start = skip_separators(line, 0)
-    in_list = bool(_LIST_OF_OBJECTS.match(line, start))
-    spans, end = values(line, start + in_list, in_list=in_list)
-    rest = line[end + (in_list and line.startswith(b"]", end)) :].lstrip(b" \t\r,")
-    if not in_list and (not spans or (len(spans) == 1 and (rest[:1] != b"{" if rest else line.rstrip()[-1:] != b","))):
-        return None
-    return [*(line[start:end] for start, end in spans), rest]
+    """The records that stand back to back on a line, or in lists there. What cannot be split stays in one piece."""
+    spans, at, in_list, listed = [], 0, False, False
+    while True:
+        found, at = values(line, at, in_list=in_list)
+        spans += found
+        if not line.startswith(b"]" if in_list else b"[", at):
+            break
+        at, in_list, listed = at + 1, not in_list, True
+    rest = line[at:].lstrip(b" \t\r,")
+    if listed:
+        is_split = any(line.startswith(b"{", start) for start, _ in spans) or not (spans or rest or in_list)
+    else:
+        alone = not line.rstrip().endswith(b",") and not line.lstrip().startswith(b",")
+        is_split = len(spans) > 1 or (len(spans) == 1 and (rest.startswith(b"{") if rest else not alone))
+    return [*(line[start:end] for start, end in spans), rest] if is_split else None
 
 
 def _relocated(table: Table, lines: Ints, count: int) -> Table:
@@ -156,12 +203,15 @@ def _count_key(key: str, original: bytes) -> int:
 
 
 def _bundle_key(file: OpenFile) -> Hashable | None:
-    return "lines" if file.is_all_head and not _is_document(file.head) else None
+    if not file.is_all_head or _is_document(file.head):
+        return None
+    # No record may begin in one file and end in the next.
+    return None if may_continue(file.head) or may_go_on(file.head) else "lines"
 
 
 def _bundle(files: Sequence[OpenFile]) -> Bundle:
     block, edges = join_texts([file.head for file in files])
-    parse = partial(_Reader(files[0]).of_lines, block)
+    parse = partial(_Reader(files[0]).of_lines, block, 0)
     return Bundle(Piece(parse, 1), parse(), edges)
 
 

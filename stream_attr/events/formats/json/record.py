@@ -30,6 +30,14 @@ def _first_wins(members: list[tuple[str, Any]]) -> dict[str, Any]:
 DECODER = json.JSONDecoder(parse_int=_Integer, object_pairs_hook=_first_wins)
 
 
+def decoded(value: bytes) -> Any:
+    """None if it is not JSON, whatever its size and encoding."""
+    try:
+        return DECODER.decode(value.decode(errors="replace"))
+    except (ValueError, RecursionError):
+        return None
+
+
 def nests_too_deep(record: bytes) -> bool:
     if record.count(b"{") + record.count(b"[") <= MAX_NESTING:
         return False
