@@ -56,6 +56,8 @@ class Metric(ABC):
 
     # As `metric` spells it in a [[query]] table and in stored releases.
     name: ClassVar[str]
+    # What a report's reader calls its figures.
+    title: ClassVar[str]
     accumulator: ClassVar[type[Accumulator]]
     # The events that add to its cells as the watermark passes them. Drivers keep and load only what those need.
     wakes_on: ClassVar[frozenset[Kind]] = frozenset({"conversion"})

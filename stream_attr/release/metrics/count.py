@@ -6,6 +6,7 @@ from stream_attr.release.query import Query
 
 class Count(CreditMetric):
     name = "count"
+    title = "Conversions"
     sums_credit = adds_up = selects_by_total = True
     why_alone = None
 

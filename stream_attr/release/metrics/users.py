@@ -34,6 +34,7 @@ class _UserSums(CreditSums):
 
 class Users(CreditMetric):
     name = "users"
+    title = "Converting users"
     accumulator = _UserSums
     why_alone = "distinct users do not add up over keys"
     tuned_by = ("user",)

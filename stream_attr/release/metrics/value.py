@@ -22,6 +22,7 @@ class _ValueSums(CreditSums):
 
 class Value(CreditMetric):
     name = "value"
+    title = "Conversion value"
     accumulator = _ValueSums
     sums_values = adds_up = True
     why_alone = None
