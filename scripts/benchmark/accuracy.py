@@ -13,7 +13,7 @@ from stream_attr.config.load import build_config
 from stream_attr.config.model import Config
 from stream_attr.core.calendar import DAY
 from stream_attr.core.columns import event_schema
-from stream_attr.tune.history import History
+from stream_attr.tune.log import TuningLog
 from stream_attr.tune.optimise import Tuner
 
 
@@ -48,7 +48,7 @@ def settings() -> Config:
     return build_config(document, Path())
 
 
-def one_period(market: Market, config: Config, seed: int) -> History:
+def one_period(market: Market, config: Config, seed: int) -> TuningLog:
     random = np.random.default_rng(seed)
     sizes = np.arange(1, market.most_impressions + 1)
     chances = sizes**-market.power
@@ -70,10 +70,10 @@ def one_period(market: Market, config: Config, seed: int) -> History:
         frame.with_columns(advertiser_id=0, publisher_id=0).select(schema.names()).cast(schema)
         for frame, schema in zip((impressions, conversions), schemas, strict=True)
     )
-    return History(config, [(impressions, conversions)])
+    return TuningLog(config, [(impressions, conversions)])
 
 
-def compare(past: History, future: History, epsilons: list[int]) -> dict[int, Comparison]:
+def compare(past: TuningLog, future: TuningLog, epsilons: list[int]) -> dict[int, Comparison]:
     config, chooser, judge = past.config, Tuner(past), Tuner(future)
     count, value = config.queries
     per_impression = np.bincount(np.unique(past.batches[0][1]["user_id"].to_numpy(), return_inverse=True)[1])

@@ -9,8 +9,8 @@ import polars as pl
 from stream_attr.core.columns import Kind
 from stream_attr.release.design import Design
 from stream_attr.release.keys import KeyTable
+from stream_attr.release.matching import field_text
 from stream_attr.release.query import Query, locate
-from stream_attr.release.selection import field_text
 
 # A joint plan depends on its keys, so a design this small is attacked as it is.
 _FEW_CELLS = 64

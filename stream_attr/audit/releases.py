@@ -89,10 +89,10 @@ def privacy_loss(design: Design, pair: Pair) -> Fraction:
     cells = cells.filter(pl.col("query") != PROFILE_POSITION)
     for position, *sums in cells["query", "total", "total_right", "credit", "credit_right"].rows():
         calibration = calibrations[position]
-        if selection := calibration.selection:
+        if threshold := calibration.threshold:
             loss += Fraction(abs(sums[0] - sums[1]), calibration.scale)
             loss += (
-                Fraction(abs(sums[2] - sums[3]), selection.scale)
+                Fraction(abs(sums[2] - sums[3]), threshold.scale)
                 if not calibration.query.metric.selects_by_total
                 else 0
             )

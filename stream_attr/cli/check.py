@@ -25,8 +25,8 @@ def run(arguments: Namespace) -> None:
             "epsilon": float(each.epsilon),
             "noise_scale": each.noise_scale,
             "margin": round(each.margin, 6),
-            "threshold": each.selection and each.selection.threshold / ONE,
-            "delta": float(each.selection.delta) if each.selection else 0.0,
+            "threshold": each.threshold and each.threshold.least_count / ONE,
+            "delta": float(each.threshold.delta) if each.threshold else 0.0,
             "rule": config.design.rule_of(each.query),
             "joint": each.joint,
         }

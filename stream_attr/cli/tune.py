@@ -18,7 +18,7 @@ from stream_attr.reports.text import align, printable
 from stream_attr.runs.rejected import RejectedRows
 from stream_attr.tune.error import Error
 from stream_attr.tune.from_reports import advise
-from stream_attr.tune.history import read_history
+from stream_attr.tune.log import read_log
 from stream_attr.tune.optimise import Choice, Tuner
 from stream_attr.tune.rewrite import rewritten
 
@@ -87,10 +87,10 @@ def _print_change(start: int, end: int, before: Choice, best: Choice) -> None:
 def _from_logs(arguments: Namespace, config: Config) -> None:
     rejected = RejectedRows(arguments.max_rejected)
     with ProgressLine() as progress:
-        history = read_history(config, given_logs(arguments), rejected, progress)
+        log = read_log(config, given_logs(arguments), rejected, progress)
     for line in rejected.lines():
         say(f"Rejected, {printable(line)}" if not line.startswith(" ") else printable(line))
-    tuner, epsilon, period = Tuner(history), config.total_epsilon, history.config.period
+    tuner, epsilon, period = Tuner(log), config.total_epsilon, log.config.period
     before = tuner.evaluate(config.policy, config.queries, epsilon)
     best = min(tuner.best(config.policy, epsilon), before, key=lambda choice: choice.error.rmsre)
     _write(arguments, config, best)

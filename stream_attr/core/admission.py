@@ -45,7 +45,7 @@ def admit(
         low, high = edges[conversion_scope], edges[conversion_scope + 1]
         latest = conversion_times - (not policy.include_simultaneous)
         earlier = first_above(times[order], low, high, latest) - low
-        earlier[conversions.in_turn] += ranks(conversion_scope[conversions.in_turn])
+        earlier[conversions.time_order] += ranks(conversion_scope[conversions.time_order])
         admitted = earlier < allowed[conversion_scope]
         counts = np.bincount(conversion_scope[admitted], minlength=len(first))
         budgets.charge(names, counts * ONE)

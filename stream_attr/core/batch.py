@@ -14,25 +14,25 @@ from stream_attr.core.policy import SCOPE_FIELDS, Unit
 
 @dataclass(frozen=True)
 class Conversions:
-    """Sorted by pair and time. `turn` orders one user's conversions across advertisers."""
+    """Sorted by pair and time. `time_rank` orders one user's conversions across advertisers."""
 
     frame: pl.DataFrame
     user: Ints
     pair: Ints
-    turn: Ints
+    time_rank: Ints
     epoch: Ints
 
     @classmethod
     def arrange(cls, frame: pl.DataFrame, pair: Ints, epoch: Ints) -> "Conversions":
         user, _ = number_rows(frame.select("user_id"))
-        in_turn = event_order(frame, user)
-        turn = stable_order(pair[in_turn])
-        order = in_turn[turn]
-        return cls(take(frame, order), user[order], pair[order], turn, epoch[order])
+        time_order = event_order(frame, user)
+        time_rank = stable_order(pair[time_order])
+        order = time_order[time_rank]
+        return cls(take(frame, order), user[order], pair[order], time_rank, epoch[order])
 
     @cached_property
-    def in_turn(self) -> Ints:
-        return stable_order(self.turn)
+    def time_order(self) -> Ints:
+        return stable_order(self.time_rank)
 
     @cached_property
     def opens_epoch(self) -> Mask:

@@ -9,7 +9,7 @@ from stream_attr.core.arrays import Ints, Mask, expand, first_above, ranks, runn
 from stream_attr.core.batch import Conversions, Scopes
 from stream_attr.core.budgets import Budgets
 from stream_attr.core.credit import Triples
-from stream_attr.core.paths import Reaches
+from stream_attr.core.paths import PathRanges
 from stream_attr.core.policy import ONE, Unit
 
 
@@ -20,7 +20,7 @@ def count_conversions(unit: Unit, conversions: Conversions, has_path: Mask, budg
     """
     scopes = Scopes.of_conversions(unit, conversions)
     earlier = budgets.bound - budgets.remaining(scopes.names, scopes.count) // ONE
-    rows = conversions.in_turn[has_path[conversions.in_turn]]
+    rows = conversions.time_order[has_path[conversions.time_order]]
     scope = scopes.number[rows]
     ordinals = np.zeros(len(has_path), dtype=np.int64)
     ordinals[rows] = earlier[scope] + ranks(scope) + 1
@@ -29,29 +29,29 @@ def count_conversions(unit: Unit, conversions: Conversions, has_path: Mask, budg
     return ordinals
 
 
-def bound_reaches(
-    unit: Unit, impressions: pl.DataFrame, conversions: Conversions, reaches: Reaches, budgets: Budgets
-) -> Reaches:
+def bound_ranges(
+    unit: Unit, impressions: pl.DataFrame, conversions: Conversions, ranges: PathRanges, budgets: Budgets
+) -> PathRanges:
     """Algorithm 2: a scope pays 1 for each path that it is on, and leaves the paths that it cannot pay for."""
-    reaches = reaches.split(conversions.opens_epoch)
-    scopes = Scopes.of_touches(unit, impressions, reaches.impression, conversions, reaches.start)
+    ranges = ranges.split(conversions.opens_epoch)
+    scopes = Scopes.of_touches(unit, impressions, ranges.impression, conversions, ranges.start)
     allowed = budgets.remaining(scopes.names, scopes.count) // ONE
-    stop = np.minimum(reaches.stop, reaches.start + allowed[scopes.number])
+    stop = np.minimum(ranges.stop, ranges.start + allowed[scopes.number])
     if unit == "impression":
-        budgets.charge(scopes.names, sum_by(scopes.number, stop - reaches.start, scopes.count) * ONE)
-        return reaches.ending_at(stop)
-    scope, conversion = _paths_entered(scopes.number, reaches.start, stop, reaches.size)
-    order = stable_order(conversions.turn[conversion])
-    scope, turn = scope[order], conversions.turn[conversion[order]]
+        budgets.charge(scopes.names, sum_by(scopes.number, stop - ranges.start, scopes.count) * ONE)
+        return ranges.ending_at(stop)
+    scope, conversion = _paths_entered(scopes.number, ranges.start, stop, ranges.size)
+    order = stable_order(conversions.time_rank[conversion])
+    scope, time_rank = scope[order], conversions.time_rank[conversion[order]]
     paid = ranks(scope) < allowed[scope]
     last_paid = np.full(scopes.count, -1)
-    np.maximum.at(last_paid, scope[paid], turn[paid])
+    np.maximum.at(last_paid, scope[paid], time_rank[paid])
     budgets.charge(scopes.names, np.bincount(scope[paid], minlength=scopes.count) * ONE)
-    return reaches.ending_at(first_above(conversions.turn, reaches.start, stop, last_paid[scopes.number]))
+    return ranges.ending_at(first_above(conversions.time_rank, ranges.start, stop, last_paid[scopes.number]))
 
 
 def _paths_entered(scope: Ints, start: Ints, stop: Ints, size: int) -> tuple[Ints, Ints]:
-    """Each distinct (scope, conversion) in the reaches, which come in order of their start."""
+    """Each distinct (scope, conversion) in the ranges, which come in order of their start."""
     order = stable_order(scope)
     scope, start, stop = scope[order], start[order], stop[order]
     shift = scope * (size + 1)
@@ -66,7 +66,7 @@ def bound_triples(
     """Algorithm 1: a triple stays if its scope can pay for all of it."""
     nothing = np.empty(0, dtype=np.int64)
     triples = Triples(*(np.concatenate(column) for column in zip((nothing,) * 3, *batches, strict=True)))
-    order = stable_order(conversions.turn[triples.conversion])
+    order = stable_order(conversions.time_rank[triples.conversion])
     triples = Triples(*(column[order] for column in triples))
     scopes = Scopes.of_touches(unit, impressions, triples.impression, conversions, triples.conversion)
     remaining = budgets.remaining(scopes.names, scopes.count)

@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from stream_attr.core.arrays import Floats, Ints, Mask, cover_maximum, opens_run, running_totals
-from stream_attr.core.paths import Reaches
+from stream_attr.core.paths import PathRanges
 from stream_attr.core.policy import ANY_TYPE, ONE, U_SHAPE, Policy, Positions
 
 # Leaves room to add up 2**27 decay factors in 64 bits; a factor below its reciprocal earns less than a grid step.
@@ -30,13 +30,13 @@ class Triples(NamedTuple):
         return self if keep.all() else Triples(self.impression[keep], self.conversion[keep], self.credit[keep])
 
 
-def give_credit(policy: Policy, impressions: pl.DataFrame, reaches: Reaches, chosen: Mask) -> Iterator[Triples]:
+def give_credit(policy: Policy, impressions: pl.DataFrame, ranges: PathRanges, chosen: Mask) -> Iterator[Triples]:
     """The chosen conversions' triples, by conversion and then by impression."""
     if policy.single_touch:
-        yield _winners(policy, impressions, reaches, chosen)
+        yield _winners(policy, impressions, ranges, chosen)
         return
     times = impressions["timestamp"].to_numpy()
-    for impression, conversion in reaches.paths(chosen):
+    for impression, conversion in ranges.paths(chosen):
         opens = opens_run(conversion)
         path = np.cumsum(opens) - 1
         edges = np.append(np.flatnonzero(opens), len(opens))
@@ -52,7 +52,7 @@ def give_credit(policy: Policy, impressions: pl.DataFrame, reaches: Reaches, cho
         yield Triples(impression, conversion, credit).where(credit > 0)
 
 
-def _winners(policy: Policy, impressions: pl.DataFrame, reaches: Reaches, chosen: Mask) -> Triples:
+def _winners(policy: Policy, impressions: pl.DataFrame, ranges: PathRanges, chosen: Mask) -> Triples:
     by_merit = np.arange(impressions.height)
     if policy.rule == "first_touch":
         by_merit = by_merit[::-1]
@@ -60,7 +60,7 @@ def _winners(policy: Policy, impressions: pl.DataFrame, reaches: Reaches, chosen
         by_merit = np.argsort(_priorities(policy, impressions).to_numpy(), kind="stable")
     merit = np.empty_like(by_merit)
     merit[by_merit] = np.arange(len(merit))
-    best = cover_maximum(reaches.start, reaches.stop, merit[reaches.impression], reaches.size)
+    best = cover_maximum(ranges.start, ranges.stop, merit[ranges.impression], ranges.size)
     conversion = np.flatnonzero(chosen & (best >= 0))
     return Triples(by_merit[best[conversion]], conversion, np.full(len(conversion), ONE))
 

@@ -17,14 +17,14 @@ import polars as pl
 from stream_attr.core.admission import admit
 from stream_attr.core.arrays import Ints, Mask, cover_counts
 from stream_attr.core.batch import Conversions
-from stream_attr.core.bounding import bound_reaches, bound_triples, count_conversions
+from stream_attr.core.bounding import bound_ranges, bound_triples, count_conversions
 from stream_attr.core.budgets import Budgets, SpentLookup
 from stream_attr.core.calendar import FOREVER, Period
 from stream_attr.core.columns import PAIR, Kind, counted_times, event_order, find_copies, take, with_names
 from stream_attr.core.credit import Triples, give_credit
 from stream_attr.core.models import Model
 from stream_attr.core.numbering import number_rows
-from stream_attr.core.paths import Reaches, find_reaches
+from stream_attr.core.paths import PathRanges, find_ranges
 from stream_attr.core.policy import ONE, SCOPE_FIELDS, Policy
 
 TRIPLE_FIELDS = (
@@ -40,7 +40,7 @@ TRIPLE_FIELDS = (
 
 class CreditedPaths(NamedTuple):
     policy: Policy
-    reaches: Reaches
+    ranges: PathRanges
     # The conversions that have a path and are within the bound.
     chosen: Mask
     # As `count_conversions` gives them, up to the outer bound. All are 0 where conversions are not counted.
@@ -62,7 +62,7 @@ class Attribution:
     def triples_under(self, model: Model) -> Iterator[Triples]:
         """The same conversions' credit by another rule."""
         assert self.paths
-        return give_credit(model.applied_to(self.paths.policy), self.impressions, self.paths.reaches, self.paths.chosen)
+        return give_credit(model.applied_to(self.paths.policy), self.impressions, self.paths.ranges, self.paths.chosen)
 
     @cached_property
     def windows(self) -> Ints:
@@ -72,7 +72,7 @@ class Attribution:
     @cached_property
     def path_lengths(self) -> Ints:
         assert self.paths
-        return self.paths.reaches.path_lengths()
+        return self.paths.ranges.path_lengths()
 
     @cached_property
     def _named(self) -> tuple[pl.DataFrame, pl.DataFrame]:
@@ -104,30 +104,30 @@ def attribute(
     conversion_pair, pair = number_rows(conversions.select(PAIR), impressions)
     epoch = period.epoch_numbers(counted_times(conversions))
     ordered = Conversions.arrange(conversions, conversion_pair, epoch)
-    start, stop = find_reaches(policy, impressions, pair, ordered.frame["timestamp"].to_numpy(), ordered.pair)
-    reaching = start < stop
-    has_path = cover_counts(start[reaching], stop[reaching], conversions.height) > 0
+    start, stop = find_ranges(policy, impressions, pair, ordered.frame["timestamp"].to_numpy(), ordered.pair)
+    on_path = start < stop
+    has_path = cover_counts(start[on_path], stop[on_path], conversions.height) > 0
     _count_misses(impressions, pair, ordered, has_path, tally)
 
     budgets = Budgets(policy.outer_bound, spent)
-    chosen, admitted = has_path, reaching
+    chosen, admitted = has_path, on_path
     if policy.enforcement == "admission":
         admitted, chosen = admit(policy, period, impressions, ordered, budgets)
-    rows = np.flatnonzero(reaching)
+    rows = np.flatnonzero(on_path)
     rows = event_order(impressions, pair, rows)
     impressions = take(impressions, rows)
-    reaches = Reaches(np.arange(len(rows)), start[rows], stop[rows], conversions.height).where(admitted[rows])
+    ranges = PathRanges(np.arange(len(rows)), start[rows], stop[rows], conversions.height).where(admitted[rows])
 
     paths = None
     if policy.impression_only_unit:
-        triples, credited = _credit_within_touches(policy, impressions, ordered, reaches, chosen, budgets)
+        triples, credited = _credit_within_touches(policy, impressions, ordered, ranges, chosen, budgets)
     else:
         ordinals = np.zeros(conversions.height, dtype=np.int64)
         if policy.counts_conversions:
             ordinals = count_conversions(policy.unit, ordered, chosen, budgets)
             chosen = (ordinals > 0) & (ordinals <= policy.bound)
-        paths = CreditedPaths(policy, reaches, chosen & (reaches.path_lengths() > 0), ordinals)
-        triples, credited = give_credit(policy, impressions, reaches, paths.chosen), int(paths.chosen.sum())
+        paths = CreditedPaths(policy, ranges, chosen & (ranges.path_lengths() > 0), ordinals)
+        triples, credited = give_credit(policy, impressions, ranges, paths.chosen), int(paths.chosen.sum())
     tally["attributed"] = credited
     tally["dropped_by_bound"] = int(has_path.sum()) - credited
     return Attribution(period, impressions, ordered.frame, triples, budgets.charges, tally, paths)
@@ -146,19 +146,19 @@ def _credit_within_touches(
     policy: Policy,
     impressions: pl.DataFrame,
     conversions: Conversions,
-    reaches: Reaches,
+    ranges: PathRanges,
     chosen: Mask,
     budgets: Budgets,
 ) -> tuple[Iterator[Triples], int]:
     """For the units that hold only impressions: the triples, and how many conversions they cover."""
     if policy.enforcement == "post":
-        unbounded = give_credit(policy, impressions, reaches, chosen)
+        unbounded = give_credit(policy, impressions, ranges, chosen)
         kept = bound_triples(policy.unit, impressions, conversions, unbounded, budgets)
         return iter([kept]), len(np.unique(kept.conversion))
     if policy.enforcement == "pre":
-        reaches = bound_reaches(policy.unit, impressions, conversions, reaches, budgets)
-    chosen = chosen & (reaches.path_lengths() > 0)
-    return give_credit(policy, impressions, reaches, chosen), int(chosen.sum())
+        ranges = bound_ranges(policy.unit, impressions, conversions, ranges, budgets)
+    chosen = chosen & (ranges.path_lengths() > 0)
+    return give_credit(policy, impressions, ranges, chosen), int(chosen.sum())
 
 
 def _copies(policy: Policy, events: pl.DataFrame, kind: Kind, tally: Counter[str]) -> Mask:

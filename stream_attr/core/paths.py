@@ -1,7 +1,7 @@
 """Which impressions lie on which conversion's path.
 
 With conversions sorted by (user, advertiser) and time, an impression is on the paths of a run of consecutive
-conversions: its reach. Reaches cost the sum of both counts, where paths spelled out would cost their product.
+conversions: its reach. PathRanges cost the sum of both counts, where paths spelled out would cost their product.
 """
 
 from collections.abc import Iterator
@@ -17,7 +17,7 @@ _TOUCHES_PER_BATCH = 1 << 20
 
 
 @dataclass(frozen=True)
-class Reaches:
+class PathRanges:
     """Impression `impression[k]` is on the paths of conversions `start[k]:stop[k]`, of `size` conversions in all.
 
     Impressions of one user and advertiser are numbered, and listed here, oldest first.
@@ -28,23 +28,23 @@ class Reaches:
     stop: Ints
     size: int
 
-    def where(self, keep: Mask) -> "Reaches":
+    def where(self, keep: Mask) -> "PathRanges":
         rows = np.flatnonzero(keep & (self.start < self.stop))
-        return Reaches(self.impression[rows], self.start[rows], self.stop[rows], self.size)
+        return PathRanges(self.impression[rows], self.start[rows], self.stop[rows], self.size)
 
-    def ending_at(self, stop: Ints) -> "Reaches":
-        return Reaches(self.impression, self.start, stop, self.size).where(stop > self.start)
+    def ending_at(self, stop: Ints) -> "PathRanges":
+        return PathRanges(self.impression, self.start, stop, self.size).where(stop > self.start)
 
     def path_lengths(self) -> Ints:
         return cover_counts(self.start, self.stop, self.size)
 
-    def split(self, opens: Mask) -> "Reaches":
-        """Cuts reaches before each conversion that `opens` marks."""
+    def split(self, opens: Mask) -> "PathRanges":
+        """Cuts ranges before each conversion that `opens` marks."""
         run = np.cumsum(opens) - 1
         edges = np.append(np.flatnonzero(opens), self.size)
         owner, piece = expand(run[self.start], run[self.stop - 1] + 1)
         start, stop = np.maximum(self.start[owner], edges[piece]), np.minimum(self.stop[owner], edges[piece + 1])
-        return Reaches(self.impression[owner], start, stop, self.size)
+        return PathRanges(self.impression[owner], start, stop, self.size)
 
     def paths(self, chosen: Mask) -> Iterator[tuple[Ints, Ints]]:
         """The chosen conversions' whole paths, as (impression, conversion) columns, in batches of bounded size."""
@@ -62,7 +62,7 @@ class Reaches:
             low = high
 
 
-def find_reaches(
+def find_ranges(
     policy: Policy, impressions: pl.DataFrame, impression_pairs: Ints, conversion_times: Ints, conversion_pairs: Ints
 ) -> tuple[Ints, Ints]:
     """Each impression's first and past-the-last conversion. A pair of -1 has no conversions."""

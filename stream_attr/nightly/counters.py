@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from stream_attr.stepping.counters import KEY_BYTES, SUM, Held, table_of
+from stream_attr.stepping.counters import KEY_BYTES, SUM, HeldBudgets, table_of
 
 _KEY, _VALUE = np.dtype(f"S{KEY_BYTES}"), np.dtype("S21")
 
@@ -31,7 +31,7 @@ class CounterStore:
     def scan(self, low: bytes, high: bytes, limit: int | None = None) -> list[tuple[bytes, bytes]]:
         return sorted(item for item in self._sums.items() if low <= item[0] < high)[:limit]
 
-    def apply(self, changes: dict[bytes, bytes | None], swept: bytes, held: Held | None) -> None:
+    def apply(self, changes: dict[bytes, bytes | None], swept: bytes, held: HeldBudgets | None) -> None:
         """Takes a step's changes, and drops the budgets below the key `swept` but for those that are `held`."""
         sums = {key: value for key, value in changes.items() if table_of(key) == SUM}
         self._sums = {key: value for key, value in (self._sums | sums).items() if value is not None}

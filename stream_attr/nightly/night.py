@@ -29,18 +29,18 @@ from stream_attr.runs.rejected import RejectedRows
 from stream_attr.stepping.counters import FIRST_KEY
 from stream_attr.stepping.cursor import Cursor
 from stream_attr.stepping.expiry import held_budgets, history_needed
-from stream_attr.stepping.step import Effort, History, Stepped, take_step
+from stream_attr.stepping.step import History, Step, StepLimits, take_step
 
-_EFFORT = Effort(conversions=500_000, expired_keys=FOREVER, skip_spent=False)
+_LIMITS = StepLimits(events=500_000, expired_keys=FOREVER, skip_spent=False)
 
 
 def steps_until(
     timeline: Timeline, store: CounterStore, history: History, first: int, until: int, on_triples: TripleSink | None
-) -> Iterator[Stepped]:
+) -> Iterator[Step]:
     """Attributes the conversions from `first` to `until`, and keeps the budgets that they spend in `store`."""
     cursor, held = Cursor(first, 0), held_budgets(timeline)
     while cursor.time < until:
-        step = take_step(timeline, store, history, cursor, until, FIRST_KEY, _EFFORT, on_triples)
+        step = take_step(timeline, store, history, cursor, until, FIRST_KEY, _LIMITS, on_triples)
         cursor = step.following
         store.apply(step.changes, step.sweep.edge, held if held.until > cursor.time else None)
         yield step

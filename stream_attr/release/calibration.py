@@ -19,11 +19,11 @@ _SAFETY = 1 + 1e-9
 
 
 @dataclass(frozen=True)
-class Selection:
+class Threshold:
     """Undeclared keys are published when their noisy count, in steps of credit, reaches the threshold."""
 
     scale: int
-    threshold: int
+    least_count: int
     delta: Fraction
 
 
@@ -33,7 +33,7 @@ class Calibration:
     epsilon: Fraction
     # In steps of the query's grid, for the keys with the greatest cap.
     scale: int
-    selection: Selection | None
+    threshold: Threshold | None
     # The ε is then that of all queries planned with it, and the scale that of its declared keys, in the root mean.
     joint: bool = False
 
@@ -72,13 +72,13 @@ def divide(queries: Sequence[Query], epsilon: Fraction, delta: Fraction) -> list
 def calibrate_query(query: Query, moved: int, epsilon: Fraction, delta: Fraction) -> Calibration:
     # A count selects its keys with the very number that it publishes; the other metrics pay for both.
     each = epsilon if query.declared or query.metric.selects_by_total else epsilon / 2
-    selection = None if query.declared else _selection(moved, scale_for(moved, 1, each), delta)
-    return Calibration(query, epsilon, scale_for(moved, query.sensitivity, each), selection)
+    threshold = None if query.declared else _threshold(moved, scale_for(moved, 1, each), delta)
+    return Calibration(query, epsilon, scale_for(moved, query.sensitivity, each), threshold)
 
 
-def _selection(moved: int, scale: int, delta: Fraction) -> Selection:
+def _threshold(moved: int, scale: int, delta: Fraction) -> Threshold:
     """The least threshold T with moved × P(noise ≥ T − 1 − moved) ≤ δ."""
     # For a whole k ≥ 0, P(noise ≥ k) = exp(−k / scale) / (1 + exp(−1 / scale)).
     exponent = math.log(moved) - math.log(delta) - math.log1p(math.exp(-1 / scale))
     tail = max(0, math.ceil(scale * exponent * _SAFETY) + 1)
-    return Selection(scale, (1 + moved) * ONE + tail, delta)
+    return Threshold(scale, (1 + moved) * ONE + tail, delta)

@@ -18,7 +18,7 @@ from stream_attr.release import direct
 from stream_attr.release.calibration import Calibration, calibrate
 from stream_attr.release.joint import answers
 from stream_attr.release.joint.group import Group, Member, form_groups
-from stream_attr.release.joint.plan import Plan
+from stream_attr.release.joint.plan import JointPlan
 from stream_attr.release.joint.planner import make_plans
 from stream_attr.release.joint.stored import encode_plans
 from stream_attr.release.measurement import Measurement
@@ -112,7 +112,7 @@ class Design:
         return {member.position: member for group in self.groups for member in group.members}
 
     @cached_property
-    def plans(self) -> list[Plan]:
+    def plans(self) -> list[JointPlan]:
         return make_plans(self.groups, self.queries, self.query_epsilon, constant(self.policy) * self.policy.bound)
 
     @cached_property
@@ -159,7 +159,7 @@ class Design:
     def measurements(self, windows: range, totals: pl.DataFrame) -> Iterator[Measurement]:
         """The exact numbers to which `draw` adds noise, but for thresholded queries. The audit compares them."""
         for position, calibration in enumerate(self._calibrations):
-            if not calibration.joint and not calibration.selection:
+            if not calibration.joint and not calibration.threshold:
                 yield direct.measurement(calibration, windows, totals_of(totals, position, windows))
         for plan in self.plans:
             yield from (answers.measurement(plan, member, windows, totals)[0] for member in plan.measured)

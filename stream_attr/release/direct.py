@@ -22,22 +22,22 @@ def exact_rows(query: Query, period: Period, windows: range, totals: pl.DataFram
 
 def private_rows(calibration: Calibration, period: Period, windows: range, totals: pl.DataFrame) -> pl.DataFrame:
     """`totals` are the query's own, in these windows."""
-    query, selection = calibration.query, calibration.selection
+    query, threshold = calibration.query, calibration.threshold
     cells = _cells(query, windows, totals)
     caps = _cap_numbers(cells)
     exact, factors = _stretched(calibration, cells)
     noisy = exact.noisy()
-    if selection:
+    if threshold:
         counts = wide(cells["credit"])
-        judged = noisy if query.metric.selects_by_total else Measurement(counts, selection.scale).noisy()
+        judged = noisy if query.metric.selects_by_total else Measurement(counts, threshold.scale).noisy()
         # Keeping a key with probability min(1, count) limits how many keys one unit can bring in.
-        keep = (uniform_below(ONE, cells.height) < counts) & (judged >= selection.threshold)
+        keep = (uniform_below(ONE, cells.height) < counts) & (judged >= threshold.least_count)
         cells, noisy = cells.filter(keep), noisy[keep]
     values = (noisy / (factors * query.steps_per_unit)).astype(np.float64)
     scales = calibration.noise_scale * np.array([each / query.sensitivity for each in query.sensitivities])[caps]
     rows = make_rows(query.name, period, cells["window"].to_numpy(), cells["key"], values, scales, calibration.epsilon)
-    if selection and query.metric.selects_by_total:
-        least = lowest_given_selection(values, selection.threshold / ONE, calibration.noise_scale)
+    if threshold and query.metric.selects_by_total:
+        least = lowest_given_selection(values, threshold.least_count / ONE, calibration.noise_scale)
         return rows.with_columns(ci_low=pl.Series(least.round(6)))
     return rows
 

@@ -14,7 +14,7 @@ from stream_attr.core.engine import Attribution, attribute
 from stream_attr.release.clipping import Clipping
 from stream_attr.release.design import Design
 from stream_attr.release.event_batch import Carried, EventBatch
-from stream_attr.release.selection import Selector, credit_by_model
+from stream_attr.release.matching import Matcher, credit_by_model
 
 TripleSink = Callable[[Attribution, Triples], None]
 
@@ -51,11 +51,11 @@ def measure(
         for model, triples in credit_by_model(attribution, design.queries):
             if on_triples and model is None:
                 on_triples(attribution, triples)
-            selector = Selector(attribution, triples)
+            matcher = Matcher(attribution, triples)
             for accumulator in accumulators:
                 if accumulator.query.model == model:
-                    accumulator.add(selector)
-            profiled += design.profile.value_totals(selector, model) if design.profile else ()
+                    accumulator.add(matcher)
+            profiled += design.profile.value_totals(matcher, model) if design.profile else ()
     totals = [part for accumulator in accumulators for part in accumulator.finish()]
     return Measured(totals + profiled, tally, batch.undeclared, batch.clipped)
 

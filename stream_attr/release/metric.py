@@ -23,8 +23,8 @@ from stream_attr.core.policy import Policy
 if TYPE_CHECKING:
     from stream_attr.release.event_batch import EventBatch
     from stream_attr.release.joint.group import Member
+    from stream_attr.release.matching import Matcher
     from stream_attr.release.query import Query
-    from stream_attr.release.selection import Selector
 
 # The budget that `privacy.bound` limits: a unit's attributed credit. All queries on credit share it.
 CREDIT_BUDGET = "credit"
@@ -42,7 +42,7 @@ class Accumulator(ABC):
     def __init__(self, batch: EventBatch, position: int, query: Query, member: Member | None) -> None:
         self.batch, self.position, self.query, self.member = batch, position, query, member
 
-    def add(self, selector: Selector) -> None:  # noqa: B027
+    def add(self, matcher: Matcher) -> None:  # noqa: B027
         """Takes some of the batch's triples, under the query's rule. A metric that reads no credit ignores them."""
 
     @abstractmethod

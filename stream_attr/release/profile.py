@@ -30,10 +30,10 @@ from stream_attr.core.policy import ONE, Policy
 from stream_attr.release.calibration import Calibration
 from stream_attr.release.caps import CapRule, cap_rule
 from stream_attr.release.clipping import float_caps
+from stream_attr.release.matching import Matcher
 from stream_attr.release.measurement import Measurement, scale_for, wide
 from stream_attr.release.query import Query, locate
 from stream_attr.release.rows import make_rows
-from stream_attr.release.selection import Selector
 from stream_attr.release.totals import TOTALS, totals_of
 
 # The `query` of its rows, and of its totals.
@@ -154,18 +154,18 @@ class Profile:
             _totals(reached.keys, places, filing.epoch_last[reaching], np.full(len(reaching), ONE)),
         ]
 
-    def value_totals(self, selector: Selector, model: Model | None) -> Iterator[pl.DataFrame]:
+    def value_totals(self, matcher: Matcher, model: Model | None) -> Iterator[pl.DataFrame]:
         by_name = {histogram.name: histogram for histogram in self.histograms.values()}
         for series in (series for series in self._series[3:] if by_name[series.of].query.model == model):
             _, query, rule = by_name[series.of]
-            kept, keys = selector.matching(query)
+            kept, keys = matcher.matching(query)
             caps = float_caps(query)[rule.cap_numbers(keys)]
             # A cap of 0 or less leaves no positive value to measure.
-            sizes = np.clip(selector.values(kept) / np.where(caps > 0, caps, np.inf), 0, VALUE_EDGES[-1])
+            sizes = np.clip(matcher.values(kept) / np.where(caps > 0, caps, np.inf), 0, VALUE_EDGES[-1])
             below = np.minimum(np.searchsorted(VALUE_EDGES, sizes, side="right"), len(VALUE_EDGES) - 1) - 1
             fraction = (sizes - VALUE_EDGES[below]) / np.diff(VALUE_EDGES)[below]
             upper = np.clip((kept.credit * fraction).astype(np.int64), 0, kept.credit)
-            windows = np.tile(stretches(self.period, selector.attribution.windows).last[kept.conversion], 2)
+            windows = np.tile(stretches(self.period, matcher.attribution.windows).last[kept.conversion], 2)
             yield _totals(series.keys, np.append(below, below + 1), windows, np.append(kept.credit - upper, upper))
 
     def measurements(self, epsilon: Fraction, windows: range, totals: pl.DataFrame) -> Iterator[Measurement]:

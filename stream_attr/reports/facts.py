@@ -19,7 +19,7 @@ from stream_attr.events.table import Request, as_text
 from stream_attr.events.values.numbers import read_numbers
 from stream_attr.events.values.reading import Reading
 from stream_attr.events.values.times import read_times
-from stream_attr.release.selection import matches
+from stream_attr.release.matching import matches
 from stream_attr.reports.dates import calendar_span, for_instants, opens_day
 from stream_attr.reports.keys import fields_of, key_columns, same_field
 from stream_attr.reports.released import Filter, Released

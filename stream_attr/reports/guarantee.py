@@ -148,9 +148,9 @@ def _query(calibration: Calibration) -> str:
         f'Query "{query.name}" ({measures}) {noise} of scale {scale:,.6g}{unit} in each number, and a 95% interval of '
         f"±{margin:,.6g}{unit}.{refunds}"
     )
-    if calibration.selection:
+    if calibration.threshold:
         text += (
-            f" A key appears only if its noisy count reaches {calibration.selection.threshold / ONE:,.1f}, so a sum "
+            f" A key appears only if its noisy count reaches {calibration.threshold.least_count / ONE:,.1f}, so a sum "
             "over keys or windows leaves keys out."
         )
         if query.metric.selects_by_total:

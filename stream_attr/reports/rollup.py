@@ -18,7 +18,7 @@ import polars as pl
 from stream_attr.core.arrays import Floats
 from stream_attr.release.calibration import CONFIDENCE, LAPLACE_MARGIN
 from stream_attr.release.joint.group import Member
-from stream_attr.release.joint.plan import Plan, RowSums
+from stream_attr.release.joint.plan import JointPlan, RowSums
 from stream_attr.release.joint.stored import decode_plans
 from stream_attr.release.rows import ROWS
 
@@ -34,7 +34,7 @@ _POINTS = (np.arange(5000) + 0.5) * _STEP
 _STEPS_PER_OCTAVE = 4
 _SMALLEST_OCTAVE = -12
 _TERM = ["sum", "release", "window_start"]
-_decoded: dict[str, list[Plan]] = {}
+_decoded: dict[str, list[JointPlan]] = {}
 
 
 @lru_cache(maxsize=4096)
@@ -165,7 +165,7 @@ def _is_thresholded(descriptions: Descriptions) -> pl.Expr:
     return pl.any_horizontal(pl.col("query").is_null(), *each)
 
 
-def _joint_parts(rows: pl.DataFrame, descriptions: Descriptions) -> Iterator[tuple[Plan, Member, pl.DataFrame]]:
+def _joint_parts(rows: pl.DataFrame, descriptions: Descriptions) -> Iterator[tuple[JointPlan, Member, pl.DataFrame]]:
     """The rows of each joint query, together for all releases that have the same plans."""
     releases: dict[str, list[int]] = {}
     for number in rows["release"].unique():
@@ -179,7 +179,7 @@ def _joint_parts(rows: pl.DataFrame, descriptions: Descriptions) -> Iterator[tup
                     yield plan, member, own
 
 
-def _plans(description: Any) -> list[Plan]:
+def _plans(description: Any) -> list[JointPlan]:
     stored = description["joint"]
     # The page and a folder for each advertiser ask for the same plans again and again.
     plans = _decoded.get(stored["id"]) or decode_plans(stored)
@@ -188,7 +188,7 @@ def _plans(description: Any) -> list[Plan]:
     return _decoded.setdefault(stored["id"], plans)
 
 
-def _shared_noise(plan: Plan, terms: pl.DataFrame, *sides: tuple[Member, pl.DataFrame]) -> Floats:
+def _shared_noise(plan: JointPlan, terms: pl.DataFrame, *sides: tuple[Member, pl.DataFrame]) -> Floats:
     """For each term, half the covariance of two members' rows in it, or half the variance of one member's."""
     members, whole, placed = [member for member, _ in sides], np.ones(terms.height, dtype=np.bool_), []
     for member, rows in sides:

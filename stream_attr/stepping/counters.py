@@ -25,7 +25,7 @@ _BIAS = 2**62
 _VERSION = b"1 "
 
 
-class Store(Protocol):
+class KeyValueReader(Protocol):
     """Keys in the order of their bytes."""
 
     def get(self, keys: list[bytes]) -> list[bytes | None]: ...
@@ -43,7 +43,7 @@ class Sweep(NamedTuple):
     finished: bool
 
 
-class Held(NamedTuple):
+class HeldBudgets(NamedTuple):
     """Budgets that are filed under `expiry` but last `until` a later instant, because the end was moved."""
 
     expiry: int
@@ -83,7 +83,7 @@ def _keys(table: bytes, names: pl.DataFrame, expiry: Ints) -> list[bytes]:
 class Counters:
     """One step's view. Its `changes` reach the store only once they are committed."""
 
-    def __init__(self, store: Store, done: int, held: Held) -> None:
+    def __init__(self, store: KeyValueReader, done: int, held: HeldBudgets) -> None:
         self._store, self._held = store, held
         # What expires by then is of no use to any later step, and is not stored.
         self._done = done

@@ -13,7 +13,7 @@ from stream_attr.config.plans import Plan, Timeline
 from stream_attr.core.arrays import Ints
 from stream_attr.core.calendar import EARLIEST, FOREVER, NEVER, SECOND
 from stream_attr.core.policy import Policy
-from stream_attr.stepping.counters import Held
+from stream_attr.stepping.counters import HeldBudgets
 
 
 def oldest_needed(config: Config, instant: int) -> int:
@@ -96,8 +96,8 @@ def lapses(timeline: Timeline, instant: int) -> dict[int, int]:
     return {epoch: min(end, held) if start < timeline.first_end else end for epoch, (start, end) in spans.items()}
 
 
-def held_budgets(timeline: Timeline) -> Held:
-    return Held(timeline.first_end, first_end_expiry(timeline))
+def held_budgets(timeline: Timeline) -> HeldBudgets:
+    return HeldBudgets(timeline.first_end, first_end_expiry(timeline))
 
 
 def first_end_expiry(timeline: Timeline) -> int:

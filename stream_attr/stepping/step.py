@@ -5,7 +5,7 @@ throw it away and take it again.
 """
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -20,7 +20,7 @@ from stream_attr.core.engine import out_of_budget
 from stream_attr.release.clipping import Clipping
 from stream_attr.release.measure import TripleSink, measure
 from stream_attr.release.totals import merge
-from stream_attr.stepping.counters import BUDGET, USER_CREDIT, Counters, Store, Sweep
+from stream_attr.stepping.counters import BUDGET, USER_CREDIT, Counters, KeyValueReader, Sweep
 from stream_attr.stepping.cursor import Cursor
 from stream_attr.stepping.expiry import budget_expiry, held_budgets, lapses
 
@@ -38,17 +38,17 @@ class History(Protocol):
         """The impressions and conversions that the pending ones depend on, in batches of whole users."""
 
 
-class Effort(NamedTuple):
+class StepLimits(NamedTuple):
     """How much one step takes on."""
 
-    conversions: int
+    events: int
     expired_keys: int
     # Whether to pass over the conversions of users who have spent their bound. The tally then lacks them.
     skip_spent: bool
 
 
 @dataclass
-class Stepped:
+class Step:
     following: Cursor
     changes: dict[bytes, bytes | None]
     closed_totals: pl.DataFrame
@@ -57,6 +57,8 @@ class Stepped:
     tally: Counter[str]
     undeclared: Counter[str]
     clipped: Clipping
+    # As lines of JSON. Only a `Stepper` fills them in.
+    triples: Sequence[bytes] = ()
 
 
 @dataclass(frozen=True)
@@ -87,20 +89,20 @@ class _Carried:
 
 def take_step(
     timeline: Timeline,
-    store: Store,
+    store: KeyValueReader,
     history: History,
     first: Cursor,
     watermark: int,
     swept: bytes,
-    effort: Effort,
+    limits: StepLimits,
     on_triples: TripleSink | None,
-) -> Stepped:
+) -> Step:
     plan = timeline.at(first.time)
     design = plan.config.design
     lapsing = lapses(timeline, first.time)
     lapsed = [epoch for epoch, expiry in lapsing.items() if expiry <= first.time]
     stop = min(watermark, timeline.next_change(first.time), *(at for at in lapsing.values() if at > first.time))
-    pending, following = history.pending(first, stop, effort.conversions)
+    pending, following = history.pending(first, stop, limits.events)
     counters = Counters(store, following.time, held_budgets(timeline))
     carried = _Carried(timeline, counters, lapsed)
     totals: list[pl.DataFrame] = []
@@ -109,7 +111,7 @@ def take_step(
     def usable(events: pl.DataFrame) -> pl.DataFrame:
         return events.filter(pl.col("timestamp") >= plan.history_from) if plan.history_from > NEVER else events
 
-    if effort.skip_spent and design.only_credit:
+    if limits.skip_spent and design.only_credit:
         # The most active users have the longest histories, and are the first to spend their bound.
         pending = pending.filter(~out_of_budget(design.policy, design.period, pending, carried.spent))
     for loaded in history.load(pending):
@@ -121,9 +123,9 @@ def take_step(
         tally.update(measured.tally)
         undeclared.update(measured.undeclared)
         clipped.update(measured.clipped)
-    sweep = counters.sweep(swept, effort.expired_keys)
+    sweep = counters.sweep(swept, limits.expired_keys)
     closed = sweep.totals
     if totals:
         summed = merge(totals)
         closed = pl.concat([closed, counters.add_sums(summed, carried.window_ends(summed))])
-    return Stepped(following, counters.changes, closed, sweep, tally, undeclared, clipped)
+    return Step(following, counters.changes, closed, sweep, tally, undeclared, clipped)

@@ -1,6 +1,6 @@
 """Takes steps that are small enough for one transaction, and spells out their triples."""
 
-from typing import NamedTuple
+from dataclasses import replace
 
 import polars as pl
 
@@ -8,22 +8,14 @@ from stream_attr.config.plans import Timeline
 from stream_attr.core.credit import Triples
 from stream_attr.core.engine import Attribution
 from stream_attr.reports.text import json_lines
-from stream_attr.stepping.counters import Store, Sweep
+from stream_attr.stepping.counters import KeyValueReader
 from stream_attr.stepping.cursor import Cursor
-from stream_attr.stepping.step import Effort, History, take_step
+from stream_attr.stepping.step import History, Step, StepLimits, take_step
 
 # These keep one transaction to a few seconds and its records to a few hundred megabytes.
 _CONVERSIONS = 16_384
 _TRIPLES = 300_000
 _EXPIRED_KEYS = 50_000
-
-
-class Step(NamedTuple):
-    following: Cursor
-    triples: list[bytes]
-    changes: dict[bytes, bytes | None]
-    closed_totals: pl.DataFrame
-    sweep: Sweep
 
 
 class _TooManyTriplesError(Exception):
@@ -33,7 +25,7 @@ class _TooManyTriplesError(Exception):
 class Stepper:
     """`timeline` may be replaced between steps. A step that reaches a change of plan stops there."""
 
-    def __init__(self, timeline: Timeline, store: Store, history: History) -> None:
+    def __init__(self, timeline: Timeline, store: KeyValueReader, history: History) -> None:
         self.timeline, self.store, self.history = timeline, store, history
         # How many conversions to take at once. It shrinks where paths are long.
         self.limit = _CONVERSIONS
@@ -59,6 +51,6 @@ class Stepper:
                 lines = json_lines(attribution.describe(found), ("impression_time", "conversion_time"))
                 triples.extend(lines.cast(pl.Binary).to_list())
 
-        effort = Effort(self.limit, _EXPIRED_KEYS, skip_spent=True)
-        step = take_step(self.timeline, self.store, self.history, first, watermark, swept, effort, encode)
-        return Step(step.following, triples, step.changes, step.closed_totals, step.sweep)
+        limits = StepLimits(self.limit, _EXPIRED_KEYS, skip_spent=True)
+        step = take_step(self.timeline, self.store, self.history, first, watermark, swept, limits, encode)
+        return replace(step, triples=triples)

@@ -10,7 +10,7 @@ from stream_attr.core.arrays import Floats
 from stream_attr.core.policy import ONE
 from stream_attr.release.calibration import calibrate_query
 from stream_attr.release.query import Query
-from stream_attr.tune.history import Credit, Truth
+from stream_attr.tune.log import Credit, Truth
 
 
 @dataclass(frozen=True)
@@ -76,10 +76,10 @@ class QueryErrors:
 
     def _thresholded(self, moved: int, epsilon: Fraction, delta: Fraction) -> tuple[Floats, Floats]:
         """A withheld cell counts as a report of 0."""
-        selection = calibrate_query(self.query, moved, epsilon, delta).selection
-        assert selection
-        scale = selection.scale / ONE
-        margin = (self._counts - selection.threshold / ONE) / scale
+        threshold = calibrate_query(self.query, moved, epsilon, delta).threshold
+        assert threshold
+        scale = threshold.scale / ONE
+        margin = (self._counts - threshold.least_count / ONE) / scale
         tail = np.exp(-np.abs(margin)) / 2
         shown = np.where(margin > 0, 1 - tail, tail) * np.minimum(self._counts, 1)
         return self._biases @ shown + self._withheld @ (1 - shown), 2 * (scale * self._sensitivities) ** 2 * (

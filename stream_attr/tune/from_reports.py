@@ -28,7 +28,7 @@ from stream_attr.reports.rollup import Descriptions, with_release
 from stream_attr.tune.activity import Activity
 from stream_attr.tune.error import Error
 from stream_attr.tune.grids import FINE_BOUNDS, FINE_CAPS
-from stream_attr.tune.history import COUNT_TAU
+from stream_attr.tune.log import COUNT_TAU
 from stream_attr.tune.optimise import Choice, tied_caps
 from stream_attr.tune.sizes import likely_sizes
 

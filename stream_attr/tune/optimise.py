@@ -16,7 +16,7 @@ from stream_attr.core.validity import constant, judge
 from stream_attr.release.query import Query
 from stream_attr.tune.error import Error, QueryErrors
 from stream_attr.tune.grids import COARSE_BOUNDS, COARSE_CAPS
-from stream_attr.tune.history import History
+from stream_attr.tune.log import TuningLog
 
 _SHARE_STEPS = 20
 # How far past the best bound so far to look before giving up.
@@ -49,9 +49,9 @@ def tied_caps(config: Config) -> list[list[int]]:
 class Tuner:
     """A joint plan divides ε by itself, so there the shares stay as they are."""
 
-    def __init__(self, history: History) -> None:
-        self._history, self._config = history, history.config
-        config, truths = history.config, history.truths
+    def __init__(self, log: TuningLog) -> None:
+        self._log, self._config = log, log.config
+        config, truths = log.config, log.truths
         self._ties = tied_caps(config)
         self._caps: list[list[Fraction]] = [[] for _ in config.queries]
         for positions in self._ties:
@@ -65,7 +65,7 @@ class Tuner:
         self._known: dict[tuple[object, ...], list[QueryErrors]] = {}
 
     def _errors(self, policy: Policy, caps: Sequence[Sequence[Fraction]]) -> list[QueryErrors]:
-        parts = zip(self._config.queries, self._history.truths, self._history.credit(policy), caps, strict=True)
+        parts = zip(self._config.queries, self._log.truths, self._log.credit(policy), caps, strict=True)
         return [QueryErrors(*part) for part in parts]
 
     def _tables(

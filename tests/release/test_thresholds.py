@@ -29,19 +29,19 @@ def test_undeclared_keys_need_delta():
 def test_the_threshold_is_the_least_that_meets_delta(delta):
     queries = [UNDECLARED, UNDECLARED | {"name": "value", "metric": "value", "value_cap": 10}]
     count, value = config_of(privacy={"delta": delta, "unit": "impression"}, query=queries).calibrations()
-    assert (count.noise_scale, value.noise_scale, value.selection.scale / ONE) == (8, 160, 16)
-    for selection in (count.selection, value.selection):
-        ratio = (-1 / Decimal(selection.scale)).exp()
-        failure = 4 * ratio ** (selection.threshold - 5 * ONE) / (1 + ratio)
+    assert (count.noise_scale, value.noise_scale, value.threshold.scale / ONE) == (8, 160, 16)
+    for threshold in (count.threshold, value.threshold):
+        ratio = (-1 / Decimal(threshold.scale)).exp()
+        failure = 4 * ratio ** (threshold.least_count - 5 * ONE) / (1 + ratio)
         assert 0.999 * delta / 2 < failure <= Decimal(str(delta)) / 2
-        assert selection.delta == Fraction(str(delta)) / 2
+        assert threshold.delta == Fraction(str(delta)) / 2
 
 
 def test_slivers_of_credit_bring_in_keys_only_in_proportion():
     config = config_of(privacy={"delta": 0.5, "epsilon": 0.01, "bound": 1}, query=[UNDECLARED])
     (calibration,) = config.calibrations()
     for count in (0.1, 1):
-        passing = math.exp(-(calibration.selection.threshold / ONE - count) / calibration.noise_scale) / 2
+        passing = math.exp(-(calibration.threshold.least_count / ONE - count) / calibration.noise_scale) / 2
         assert published(config, [count] * 30_000).height / 30_000 == pytest.approx(
             count * passing, abs=tolerance(30_000)
         )
@@ -55,7 +55,7 @@ def test_large_keys_pass_and_come_in_the_order_of_their_names():
 @pytest.mark.parametrize("shortfall", [3, 0, -1, -3, -10])
 def test_intervals_hold_among_the_keys_that_pass(shortfall):
     config = config_of(privacy={"delta": 1e-6, "bound": 1}, query=[UNDECLARED])
-    truth = round(config.calibrations()[0].selection.threshold / ONE) - shortfall
+    truth = round(config.calibrations()[0].threshold.least_count / ONE) - shortfall
     rows = published(config, [truth] * (200_000 if shortfall > 0 else 20_000))
     held = ((rows["ci_low"] <= truth) & (rows["ci_high"] >= truth)).mean()
     # At least 3,000 pass, so this is five deviations or more below 95%.

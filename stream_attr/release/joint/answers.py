@@ -8,9 +8,9 @@ import polars as pl
 from stream_attr.core.arrays import Floats, Ints
 from stream_attr.core.calendar import Period
 from stream_attr.core.policy import ONE
+from stream_attr.release.joint.cube import Shape
 from stream_attr.release.joint.group import Member
-from stream_attr.release.joint.layout import Shape
-from stream_attr.release.joint.plan import CREDIT, Plan, paired_limits, quantity_weights, table_precision
+from stream_attr.release.joint.plan import CREDIT, JointPlan, paired_limits, quantity_weights, table_precision
 from stream_attr.release.measurement import Measurement, Stretch, scale_for, wide
 from stream_attr.release.noise import Wide
 from stream_attr.release.rows import make_rows
@@ -26,7 +26,7 @@ def exact_rows(member: Member, period: Period, windows: range, totals: pl.DataFr
     return make_rows(member.query.name, period, *_published(member, windows, values))
 
 
-def private_rows(plan: Plan, period: Period, windows: range, totals: pl.DataFrame) -> dict[int, pl.DataFrame]:
+def private_rows(plan: JointPlan, period: Period, windows: range, totals: pl.DataFrame) -> dict[int, pl.DataFrame]:
     """By the position of each query."""
     fitted, rows = _fitted(plan, _noisy_quantities(plan, windows, totals)), {}
     for member in plan.group.members:
@@ -43,7 +43,7 @@ def private_rows(plan: Plan, period: Period, windows: range, totals: pl.DataFram
     return rows
 
 
-def measurement(plan: Plan, member: Member, windows: range, totals: pl.DataFrame) -> tuple[Measurement, int]:
+def measurement(plan: JointPlan, member: Member, windows: range, totals: pl.DataFrame) -> tuple[Measurement, int]:
     """The exact numbers of the member's table, by cell and window, and how many steps stand for one conversion.
 
     A pair has all its a and then all its b.
@@ -63,12 +63,12 @@ def measurement(plan: Plan, member: Member, windows: range, totals: pl.DataFrame
     return Measurement(steps.ravel(), scale), ONE * stretch.common
 
 
-def _noisy_quantities(plan: Plan, windows: range, totals: pl.DataFrame) -> dict[Member, dict[str, Floats]]:
+def _noisy_quantities(plan: JointPlan, windows: range, totals: pl.DataFrame) -> dict[Member, dict[str, Floats]]:
     tables = {}
     for member in plan.measured:
         exact, unit = measurement(plan, member, windows, totals)
         noisy = (exact.noisy() / unit).astype(np.float64)
-        noisy = noisy.reshape(-1, *plan.group.layout.extent(member.shape), len(windows))
+        noisy = noisy.reshape(-1, *plan.group.cube.extent(member.shape), len(windows))
         if len(noisy) == 2:
             tables[member] = {CREDIT: noisy[0] + noisy[1], member.cap_rule.name: noisy[0] - noisy[1]}
         else:
@@ -76,7 +76,7 @@ def _noisy_quantities(plan: Plan, windows: range, totals: pl.DataFrame) -> dict[
     return tables
 
 
-def _fitted(plan: Plan, tables: Mapping[Member, Mapping[str, Floats]]) -> dict[str, dict[Shape, Floats]]:
+def _fitted(plan: JointPlan, tables: Mapping[Member, Mapping[str, Floats]]) -> dict[str, dict[Shape, Floats]]:
     fitted = {}
     for quantity, fit in plan.fits.items():
         # Tables of one shape can measure the same quantity. Their weighted mean is then all that the fit needs.

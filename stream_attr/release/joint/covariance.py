@@ -6,8 +6,8 @@ import numpy as np
 import polars as pl
 
 from stream_attr.core.arrays import Floats, Ints
+from stream_attr.release.joint.cube import Path, Shape
 from stream_attr.release.joint.fit import Axes, Component, Fit, Geometry, subsets
-from stream_attr.release.joint.layout import Path, Shape
 
 
 class Sums(NamedTuple):

@@ -17,7 +17,7 @@ from math import prod
 import numpy as np
 
 from stream_attr.core.arrays import Floats, Ints
-from stream_attr.release.joint.layout import ROOT, Dimension, Layout, Path, Shape
+from stream_attr.release.joint.cube import ROOT, Cube, Dimension, Path, Shape
 
 Axes = tuple[Dimension, ...]
 
@@ -41,15 +41,15 @@ class Branching:
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """What a fit needs of a layout."""
+    """What a fit needs of a cube."""
 
     axis_sizes: Mapping[Dimension, int]
     levels: Mapping[Path, Branching]
 
     @classmethod
-    def of(cls, layout: Layout) -> "Geometry":
-        levels = {path: Branching(level.parent, level.edges[:-1]) for path, level in layout.levels.items()}
-        return cls(layout.axis_sizes, levels)
+    def of(cls, cube: Cube) -> "Geometry":
+        levels = {path: Branching(level.parent, level.edges[:-1]) for path, level in cube.levels.items()}
+        return cls(cube.axis_sizes, levels)
 
     def averaged(self) -> "Geometry":
         """With the mean number of children under every parent, which makes a level of any size one cell."""

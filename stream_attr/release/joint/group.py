@@ -10,7 +10,7 @@ import polars as pl
 
 from stream_attr.core.arrays import Ints
 from stream_attr.release.caps import CapRule, cap_rule
-from stream_attr.release.joint.layout import Layout, Shape, dimensions, renamed
+from stream_attr.release.joint.cube import Cube, Shape, dimensions, renamed
 from stream_attr.release.keys import find_rows, spell_keys
 from stream_attr.release.query import ANY_VALUE, Query, locate
 
@@ -23,25 +23,25 @@ _SMALL_TABLE, _MOST_SWELLING = 10_000, 4
 class Member:
     """A query in its group.
 
-    Its *cells* are those of its table in the group's layout, which has the keys that any member declares. Its
-    *rows* are those of a layout of its own keys. A declared row is one cell, and a row for the rest may be several.
+    Its *cells* are those of its table in the group's cube, which has the keys that any member declares. Its
+    *rows* are those of a cube of its own keys. A declared row is one cell, and a row for the rest may be several.
     """
 
-    def __init__(self, position: int, query: Query, layout: Layout) -> None:
-        self.position, self.query, self.layout = position, query, layout
-        self.shape: Shape = layout.shape(query)
-        self.cell_count = layout.size(self.shape)
+    def __init__(self, position: int, query: Query, cube: Cube) -> None:
+        self.position, self.query, self.cube = position, query, cube
+        self.shape: Shape = cube.shape(query)
+        self.cell_count = cube.size(self.shape)
         self._dimensions = dimensions(query)
         self._references = {name: reference for reference, name in self._dimensions.items()}
-        self._own = Layout([query], layout.nested)
+        self._own = Cube([query], cube.nested)
         self.row_count = self._own.size(self.shape)
 
     def locate(self, keys: pl.DataFrame, count: int) -> Ints:
-        return self.layout.locate(self.shape, renamed(keys, self._dimensions), count)
+        return self.cube.locate(self.shape, renamed(keys, self._dimensions), count)
 
     @cached_property
     def row_of_cell(self) -> Ints:
-        return self.layout.cells_in(self._own, self.shape)
+        return self.cube.cells_in(self._own, self.shape)
 
     @cached_property
     def declared_rows(self) -> Ints:
@@ -76,7 +76,7 @@ class Member:
 
     @cached_property
     def _cap_of_cell(self) -> Ints:
-        keys = self.layout.keys(self.shape, np.arange(self.cell_count))
+        keys = self.cube.keys(self.shape, np.arange(self.cell_count))
         return self.cap_rule.cap_numbers(renamed(keys, self._references))
 
     def cap_numbers(self, cells: Ints) -> Ints:
@@ -88,13 +88,13 @@ class Member:
 class Group:
     """Queries with one model and one filter, so that each of their tables holds the same triples."""
 
-    layout: Layout
+    cube: Cube
     members: tuple[Member, ...]
 
     @classmethod
     def of(cls, queries: dict[int, Query]) -> "Group":
-        layout = Layout(list(queries.values()))
-        return cls(layout, tuple(Member(position, query, layout) for position, query in queries.items()))
+        cube = Cube(list(queries.values()))
+        return cls(cube, tuple(Member(position, query, cube) for position, query in queries.items()))
 
 
 def why_alone(query: Query) -> str | None:

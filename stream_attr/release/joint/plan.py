@@ -22,9 +22,9 @@ import polars as pl
 
 from stream_attr.core.arrays import Floats, Ints
 from stream_attr.release.joint.covariance import Sums, covariances
+from stream_attr.release.joint.cube import Shape
 from stream_attr.release.joint.fit import Fit, Geometry
 from stream_attr.release.joint.group import Group, Member
-from stream_attr.release.joint.layout import Shape
 from stream_attr.release.query import Query
 
 # A quantity is the credit, or has the name of a cap rule.
@@ -71,7 +71,7 @@ def fits_for(geometry: Geometry, paired: bool, parts: Mapping[Member, Floats]) -
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class JointPlan:
     """Noise is given as the square of a scale: that of the Laplace noise with the same variance."""
 
     group: Group
@@ -100,7 +100,7 @@ class Plan:
     @cached_property
     def fits(self) -> dict[str, Fit]:
         parts = {member: self.inverse_scale(member) for member in self.measured}
-        return fits_for(Geometry.of(self.group.layout), self.paired, parts)
+        return fits_for(Geometry.of(self.group.cube), self.paired, parts)
 
     def cell_noise(self, member: Member) -> Floats:
         caps, noise = member.cap_numbers(np.arange(member.cell_count)), np.zeros(member.cell_count)

@@ -13,7 +13,7 @@ import numpy as np
 from stream_attr.core.arrays import Floats
 from stream_attr.release.joint.fit import Geometry
 from stream_attr.release.joint.group import Group, Member, share_out
-from stream_attr.release.joint.plan import Plan, fits_for, quantity_weights
+from stream_attr.release.joint.plan import JointPlan, fits_for, quantity_weights
 from stream_attr.release.query import Query
 
 _PART_STEPS = 10**6
@@ -22,7 +22,7 @@ _MOST_ROUNDS = 60
 _NOTHING = 1e-15
 
 
-def make_plans(groups: Sequence[Group], queries: Sequence[Query], epsilon: Fraction, moved: int) -> list[Plan]:
+def make_plans(groups: Sequence[Group], queries: Sequence[Query], epsilon: Fraction, moved: int) -> list[JointPlan]:
     """A set of groups with disjoint filters has the shares of all its queries, and each group uses all of that."""
     plans, shares = [], sum(query.share for query in queries)
     for disjoint in share_out(groups):
@@ -31,16 +31,16 @@ def make_plans(groups: Sequence[Group], queries: Sequence[Query], epsilon: Fract
     return plans
 
 
-def _best_plan(group: Group, epsilon: Fraction, moved: int) -> Plan:
+def _best_plan(group: Group, epsilon: Fraction, moved: int) -> JointPlan:
     total = sum(member.query.share for member in group.members)
     shares = [member.query.share / total for member in group.members]
-    plans = [Plan(group, False, _pooled(group, shares), epsilon, moved)]
+    plans = [JointPlan(group, False, _pooled(group, shares), epsilon, moved)]
     if len(group.members) == 1:
         return plans[0]
     for paired in sorted({False, *(member.query.metric.sums_values for member in group.members)}):
-        plans.append(Plan(group, paired, _search(group, paired, shares), epsilon, moved))
+        plans.append(JointPlan(group, paired, _search(group, paired, shares), epsilon, moved))
 
-    def cost(plan: Plan) -> float:
+    def cost(plan: JointPlan) -> float:
         # The search sees averaged levels. This is the true cost, rounded so that equal plans tie on any machine.
         parts = zip(group.members, shares, strict=True)
         return float(f"{sum(plan.relative_noise(member) * float(share) ** 2 for member, share in parts):.9g}")
@@ -64,7 +64,7 @@ def _pooled(group: Group, shares: Sequence[Fraction]) -> list[Fraction]:
 def _search(group: Group, paired: bool, shares: Sequence[Fraction]) -> list[Fraction]:
     pooled = _pooled(group, shares)
     members = [member for member, part in zip(group.members, pooled, strict=True) if part]
-    geometry = Geometry.of(group.layout).averaged()
+    geometry = Geometry.of(group.cube).averaged()
     demands = [
         (quantity, member.shape, float(share) ** 2 * _mean_square(member.query, weights))
         for member, share in zip(group.members, shares, strict=True)

@@ -8,7 +8,7 @@ from typing import Any
 
 from stream_attr.errors import LedgerError
 from stream_attr.release.joint.group import Group
-from stream_attr.release.joint.plan import Plan
+from stream_attr.release.joint.plan import JointPlan
 from stream_attr.release.keys import KeyTable
 from stream_attr.release.metrics import metric_named
 from stream_attr.release.query import Query
@@ -16,7 +16,7 @@ from stream_attr.release.query import Query
 PLAN_FORMAT = 1
 
 
-def encode_plans(plans: Sequence[Plan]) -> dict[str, Any]:
+def encode_plans(plans: Sequence[JointPlan]) -> dict[str, Any]:
     queries = [member.query for plan in plans for member in plan.group.members]
     # A count and a value often list the same keys.
     listings = list(dict.fromkeys(query.key_table.columns for query in queries if query.key_table))
@@ -55,12 +55,12 @@ def _encode_query(query: Query, listings: Sequence[object]) -> dict[str, Any]:
     }
 
 
-def decode_plans(stored: Mapping[str, Any]) -> list[Plan]:
+def decode_plans(stored: Mapping[str, Any]) -> list[JointPlan]:
     """Their queries have what the noise depends on, and no filters or shares."""
     if stored["format"] != PLAN_FORMAT:
         raise LedgerError(f"A joint plan has format {stored['format']}, from a newer stream-attr. Upgrade this one.")
     return [
-        Plan(
+        JointPlan(
             Group.of(dict(enumerate(_decode_query(query, stored["listings"]) for query in plan["queries"]))),
             plan["paired"],
             [Fraction(part) for part in plan["parts"]],

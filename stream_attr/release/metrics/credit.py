@@ -13,10 +13,10 @@ from stream_attr.core.arrays import Floats, Ints
 from stream_attr.core.policy import Policy
 from stream_attr.core.validity import constant
 from stream_attr.release.keys import spell_each_once
+from stream_attr.release.matching import Matched, Matcher, only_declared
 from stream_attr.release.metric import CREDIT_BUDGET, Accumulator, Metric
 from stream_attr.release.path_keys import PATH_LENGTH
 from stream_attr.release.query import Query
-from stream_attr.release.selection import Selected, Selector, only_declared
 from stream_attr.release.totals import TOTALS, merge
 
 _MAX_PARTS = 16
@@ -28,22 +28,22 @@ class CreditSums(Accumulator):
     apart: ClassVar[tuple[str, ...]] = ()
     parts: tuple[pl.DataFrame, ...] = ()
 
-    def add(self, selector: Selector) -> None:
-        query, member, selected = self.query, self.member, selector.matching(self.query)
+    def add(self, matcher: Matcher) -> None:
+        query, member, matched = self.query, self.member, matcher.matching(self.query)
         cells = None
         if member:
-            cells = member.locate(selected.keys, len(selected.triples.credit))
+            cells = member.locate(matched.keys, len(matched.triples.credit))
             groups = [pl.Series("cell", cells)]
         else:
-            matching, selected = selected, only_declared(query, selected)
-            self.batch.undeclared[query.name] += len(matching.triples.credit) - len(selected.triples.credit)
-            groups = selected.keys.get_columns()
-        conversion = selected.triples.conversion
-        groups.append(pl.Series("window", selector.attribution.windows[conversion]))
-        groups += [selector.attribution.conversions[name].gather(conversion) for name in self.apart]
+            matching, matched = matched, only_declared(query, matched)
+            self.batch.undeclared[query.name] += len(matching.triples.credit) - len(matched.triples.credit)
+            groups = matched.keys.get_columns()
+        conversion = matched.triples.conversion
+        groups.append(pl.Series("window", matcher.attribution.windows[conversion]))
+        groups += [matcher.attribution.conversions[name].gather(conversion) for name in self.apart]
         # 64 bits hold the credit of a billion conversions, which is more than any batch has.
-        amounts = [pl.Series("credit", selected.triples.credit)]
-        if (weights := self.weights(selector, selected, cells)) is not None:
+        amounts = [pl.Series("credit", matched.triples.credit)]
+        if (weights := self.weights(matcher, matched, cells)) is not None:
             amounts.append((amounts[0].cast(pl.Int128) * weights).alias("total"))
         sums = pl.DataFrame([*groups, *amounts]).group_by(group.name for group in groups).sum()
         sums = sums.with_columns(
@@ -56,7 +56,7 @@ class CreditSums(Accumulator):
         if len(self.parts) > _MAX_PARTS:
             self.parts = (self.merged(),)
 
-    def weights(self, selector: Selector, selected: Selected, cells: Ints | None) -> pl.Series | None:
+    def weights(self, matcher: Matcher, matched: Matched, cells: Ints | None) -> pl.Series | None:
         """What a step of each triple's credit adds, or None for 1. `cells` are the triples' in a joint plan."""
         return None
 

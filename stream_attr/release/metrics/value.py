@@ -4,19 +4,19 @@ import polars as pl
 
 from stream_attr.core.arrays import Ints
 from stream_attr.release.clipping import clip_values
+from stream_attr.release.matching import Matched, Matcher
 from stream_attr.release.metrics.credit import CreditMetric, CreditSums
 from stream_attr.release.query import Query
-from stream_attr.release.selection import Selected, Selector
 
 # Greater caps get four decimals, so that two billion conversions at the cap add up within 128 bits.
 _MAX_CAP_WITH_SIX_DECIMALS = 10**12
 
 
 class _ValueSums(CreditSums):
-    def weights(self, selector: Selector, selected: Selected, cells: Ints | None) -> pl.Series:
-        query, values = self.query, selector.values(selected.triples)
-        caps = self.member.cap_numbers(cells) if self.member and cells is not None else query.cap_numbers(selected.keys)
-        self.batch.clipped.record(query, values, caps, selected.triples.credit)
+    def weights(self, matcher: Matcher, matched: Matched, cells: Ints | None) -> pl.Series:
+        query, values = self.query, matcher.values(matched.triples)
+        caps = self.member.cap_numbers(cells) if self.member and cells is not None else query.cap_numbers(matched.keys)
+        self.batch.clipped.record(query, values, caps, matched.triples.credit)
         return clip_values(query, values, caps)
 
 

@@ -17,14 +17,14 @@ from stream_attr.release.totals import TOTALS, merge
 from stream_attr.stepping.counters import FIRST_KEY
 from stream_attr.stepping.cursor import Cursor
 from stream_attr.stepping.expiry import held_budgets, history_needed
-from stream_attr.stepping.step import Effort, take_step
+from stream_attr.stepping.step import StepLimits, take_step
 from stream_attr.stream.records.packets import Events
 from stream_attr.stream.recovery.rerouting import spooled
 from stream_attr.stream.tables.digest import counters_from, digest_from
 from stream_attr.stream.tables.history import History
 from stream_attr.stream.tables.store import RocksStore
 
-_EFFORT = Effort(conversions=16_384, expired_keys=50_000, skip_spent=True)
+_LIMITS = StepLimits(events=16_384, expired_keys=50_000, skip_spent=True)
 _FILED_AT_ONCE_BYTES = 4 << 20
 
 
@@ -88,7 +88,7 @@ class Recomputation:
         store, stop = self._store, self._stop
         cursor, swept, totals = Cursor(NEVER, 0), FIRST_KEY, [TOTALS.to_frame()]
         while True:
-            step = take_step(self._timeline, store, self, cursor, stop.time + 1, swept, _EFFORT, None)
+            step = take_step(self._timeline, store, self, cursor, stop.time + 1, swept, _LIMITS, None)
             batch = store.batch()
             for key, value in step.changes.items():
                 batch.delete(key) if value is None else batch.put(key, value)

@@ -10,7 +10,8 @@ from pathlib import Path
 
 from stream_attr.core.calendar import FOREVER, NEVER
 from stream_attr.errors import StreamError
-from stream_attr.stepping.stepper import Step, Stepper
+from stream_attr.stepping.step import Step
+from stream_attr.stepping.stepper import Stepper
 from stream_attr.stream.kafka.broker import Broker
 from stream_attr.stream.kafka.task import Task
 from stream_attr.stream.kafka.topics import Partition

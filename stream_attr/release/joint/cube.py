@@ -6,7 +6,7 @@ and one more for the rest. Each other dimension is an *axis*: its declared value
 A table's *shape* is one level and some axes, and its cells are their product, numbered level first.
 
 Every triple lies in exactly one cell of every table, so a table adds up to its parent level and to its margins.
-Open sums are stored under these numbers, and stored plans are read by building the layout again. The numbering
+Open sums are stored under these numbers, and stored plans are read by building the cube again. The numbering
 is therefore part of the stored format.
 """
 
@@ -56,7 +56,7 @@ class Level:
     declared_cells: Ints
 
 
-class Layout:
+class Cube:
     def __init__(self, queries: Sequence[Query], nested: Path | None = None) -> None:
         self.nested = _nested_dimensions(queries) if nested is None else nested
         values: dict[Dimension, list[pl.Series]] = {}
@@ -105,8 +105,8 @@ class Layout:
             columns.append(self._with_rest(axis).gather(position))
         return pl.DataFrame(columns)
 
-    def cells_in(self, coarser: "Layout", shape: Shape) -> Ints:
-        """For each cell, the one that holds it in a layout which declares only some of these keys."""
+    def cells_in(self, coarser: "Cube", shape: Shape) -> Ints:
+        """For each cell, the one that holds it in a cube which declares only some of these keys."""
         level = self.levels[shape.path].keys if shape.path else pl.DataFrame()
         cells = coarser._level_cells(shape.path, level, self.extent(shape)[0])
         for axis in shape.axes:

@@ -15,9 +15,9 @@ from stream_attr.core.policy import ONE, Policy
 from stream_attr.errors import InputError
 from stream_attr.events.reader import Progress, in_parallel, open_logs
 from stream_attr.release.clipping import float_caps
+from stream_attr.release.matching import Matcher, credit_by_model, only_declared
 from stream_attr.release.metrics.credit import CreditMetric
 from stream_attr.release.query import Query
-from stream_attr.release.selection import Selector, credit_by_model, only_declared
 from stream_attr.runs.buckets import Buckets
 from stream_attr.runs.options import require_both_kinds
 from stream_attr.runs.rejected import RejectedRows
@@ -52,7 +52,7 @@ class Truth:
     squared_caps: float
 
 
-class History:
+class TuningLog:
     def __init__(self, config: Config, batches: Sequence[tuple[pl.DataFrame, pl.DataFrame]]) -> None:
         self.batches = batches
         self.config = replace(
@@ -110,11 +110,11 @@ class History:
             )
             parts: list[list[pl.DataFrame]] = [[pl.DataFrame(schema=schema)] for _ in config.queries]
             for model, triples in credit_by_model(attribution, config.queries):
-                selector = Selector(attribution, triples)
+                matcher = Matcher(attribution, triples)
                 for query, own in zip(config.queries, parts, strict=True):
                     if query.model != model:
                         continue
-                    kept, keys = only_declared(query, selector.matching(query))
+                    kept, keys = only_declared(query, matcher.matching(query))
                     # An estimate of error can afford to name cells and users by their hashes.
                     columns = [
                         pl.DataFrame([pl.Series("window", windows[kept.conversion]), *keys]).hash_rows(),
@@ -157,13 +157,11 @@ def _period_of(period: Period, times: pl.Series) -> Period:
     return replace(period, start=start, end=windows.edge(windows.number(last) + 1))
 
 
-def read_history(
-    config: Config, given: dict[str, Sequence[Any]], rejected: RejectedRows, progress: Progress
-) -> History:
+def read_log(config: Config, given: dict[str, Sequence[Any]], rejected: RejectedRows, progress: Progress) -> TuningLog:
     require_both_kinds(given)
     # Admission per user is among the policies compared, and it needs every impression of a converting user.
     reading = replace(config, policy=replace(config.policy, unit="user", enforcement="admission"))
     buckets = Buckets(bucket_schemas(config), FOREVER)
     with open_logs(config, given) as logs:
         Intake(reading, buckets, rejected, progress).read(logs)
-        return History(config, [(batch.load("impression"), batch.load("conversion")) for batch in buckets.batches()])
+        return TuningLog(config, [(batch.load("impression"), batch.load("conversion")) for batch in buckets.batches()])

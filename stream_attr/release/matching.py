@@ -29,31 +29,31 @@ def matches(text: pl.Series, allowed: Sequence[str]) -> pl.Series:
     return listed | (text != "") if ANY_VALUE in allowed else listed
 
 
-class Selected(NamedTuple):
+class Matched(NamedTuple):
     triples: Triples
     # A column for each field in `by`.
     keys: pl.DataFrame
 
-    def where(self, keep: Mask) -> "Selected":
+    def where(self, keep: Mask) -> "Matched":
         if keep.all():
             return self
-        return Selected(self.triples.where(keep), self.keys.filter(keep) if self.keys.width else self.keys)
+        return Matched(self.triples.where(keep), self.keys.filter(keep) if self.keys.width else self.keys)
 
 
-class Selector:
+class Matcher:
     """Serves all queries from one batch of triples, and reads each field once."""
 
     def __init__(self, attribution: Attribution, triples: Triples) -> None:
         self.attribution, self._triples = attribution, triples
         self._fields: dict[str, pl.Series] = {}
 
-    def matching(self, query: Query) -> Selected:
+    def matching(self, query: Query) -> Matched:
         """The triples that pass the query's filter, whatever their keys."""
         keep = np.ones(len(self._triples.credit), dtype=np.bool_)
         for reference, allowed in query.where.items():
             keep &= matches(self._field(reference), allowed).to_numpy()
         keys = pl.DataFrame([self._key(query, reference).alias(reference) for reference in query.by])
-        return Selected(self._triples, keys).where(keep)
+        return Matched(self._triples, keys).where(keep)
 
     def values(self, triples: Triples) -> Floats:
         return self.attribution.conversions["value"].to_numpy()[triples.conversion]
@@ -88,11 +88,11 @@ def credit_by_model(attribution: Attribution, queries: Sequence[Query]) -> Itera
             yield from ((model, triples) for triples in attribution.triples_under(model))
 
 
-def only_declared(query: Query, selected: Selected) -> Selected:
+def only_declared(query: Query, matched: Matched) -> Matched:
     """Leaves out the triples that have an undeclared value in a field whose keys are declared."""
-    keep = np.ones(len(selected.triples.credit), dtype=np.bool_)
+    keep = np.ones(len(matched.triples.credit), dtype=np.bool_)
     for reference, values in query.keys.items():
-        keep &= selected.keys[reference].is_in(list(values)).to_numpy()
+        keep &= matched.keys[reference].is_in(list(values)).to_numpy()
     if query.key_table:
-        keep &= find_rows(query.key_table.frame, selected.keys) >= 0
-    return selected.where(keep)
+        keep &= find_rows(query.key_table.frame, matched.keys) >= 0
+    return matched.where(keep)
