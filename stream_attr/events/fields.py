@@ -12,7 +12,7 @@ from stream_attr.core.arrays import Ints, Mask
 from stream_attr.events.table import Table
 from stream_attr.events.values.placeholders import is_placeholder
 from stream_attr.events.values.text import clean_text
-from stream_attr.release.selection import matches
+from stream_attr.release.matching import matches
 
 ID_FIELDS = ("user_id", "id")
 # Budgets are kept under these.
