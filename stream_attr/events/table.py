@@ -151,6 +151,10 @@ def as_text(column: pl.Series) -> pl.Series:
         return column.dt.strftime("%Y-%m-%dT%H:%M:%S%.f")
     if column.dtype.is_float():
         return column.cast(pl.String).str.strip_suffix(".0")
+    if isinstance(column.dtype, pl.Decimal) and column.dtype.scale:
+        return column.cast(pl.String).str.strip_chars_end("0").str.strip_suffix(".")
+    if column.dtype == pl.Time:
+        return column.dt.strftime("%H:%M:%S%.f")
     if column.dtype == pl.Binary:
         return pl.Series(column.name, [None if value is None else _decoded(value) for value in column], dtype=pl.String)
     return column.cast(pl.String)

@@ -26,6 +26,10 @@ class Wanted:
     header: Sequence[str] | None = None
     # Whether a delimited file's tables should hold its other columns too, under their own names.
     every_column: bool = False
+    # The columns of the table that the file belongs to. One that the file lacks is null in it.
+    table_columns: tuple[str, ...] = ()
+    # Whether rows that are sent on must spell their ids as version 0.2 did.
+    former_ids: bool = False
 
 
 class Piece(NamedTuple):

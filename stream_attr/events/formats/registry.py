@@ -59,7 +59,12 @@ class Input:
     def __init__(self, source: Source, request: Request, settings: InputSettings, every_column: bool = False) -> None:
         self.source, self.request = source, request
         self._wanted = Wanted(
-            without_path(request, source.partition), settings.file_format, settings.header, every_column
+            without_path(request, source.partition),
+            settings.file_format,
+            settings.header,
+            every_column,
+            source.table_columns,
+            settings.keeps_former_ids,
         )
 
     @cached_property
@@ -90,7 +95,7 @@ class Input:
 
     def pieces(self) -> Iterator[Piece]:
         if isinstance(self.source.data, pl.DataFrame):
-            yield from scan_pieces(self.source.data.lazy(), self.request)
+            yield from scan_pieces(self.source.data.lazy(), self._wanted)
             return
         for piece in self.format.pieces(self.file):
             if self.source.partition:

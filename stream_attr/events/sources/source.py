@@ -34,6 +34,8 @@ class Source:
     partition: Partition = field(default_factory=dict)
     # What follows # in the name: a workbook's sheet, or a glob for an archive's members.
     part: str | None = None
+    # The columns that its lake table has today, with those of structs under dotted names.
+    table_columns: tuple[str, ...] = ()
 
     @cached_property
     def size(self) -> int:
