@@ -13,13 +13,16 @@ import numpy as np
 import polars as pl
 
 from stream_attr.core.arrays import Floats, Ints
+from stream_attr.release.metrics import metric_named
 from stream_attr.release.profile import VALUE_EDGES
-from stream_attr.reports.losses import Epoch, Estimate, Losses, ValueShape, epochs_of
+from stream_attr.reports.losses import STEPS, Epoch, Estimate, Losses, ValueShape, epochs_of
 from stream_attr.reports.rollup import Descriptions, number_sums, sum_rows, with_release
 
 ADJUSTED = ("adjusted", "adjusted_low", "adjusted_high")
 _DEVIATIONS = 1.96
 _LIMITS = ("bound", "caps")
+# One for each step of an epoch, and one for the caps.
+_LOADS = tuple(f"load{number}" for number in range(STEPS + 1))
 
 
 def adjust(
@@ -67,6 +70,25 @@ def missing(
     return queries.filter(found["known"] > 0)
 
 
+def estimate_terms(
+    rows: pl.DataFrame, profile_rows: pl.DataFrame, descriptions: Descriptions, by: Sequence[str], *, loads: bool
+) -> pl.DataFrame:
+    """For each distinct `by`, which must be within one window, the terms of its estimate. They add up over time.
+
+    `extra` and `centre` are what to add for the estimate and for the middle of its interval. `scatter` is a variance,
+    at the greatest that a sum of any length has, and the noise's variance grows by `growth`.
+
+    The estimates of one epoch err together. `drift` is that error's deviation, so a sum of drifts is an upper limit.
+    With `loads`, the columns `load0`, `load1` and so on give it exactly: its variance is the sum of their squared sums.
+    """
+    (rows,), groups = number_sums([rows], by)
+    found = _corrections(rows, groups.height, profile_rows, descriptions, any_length=True, loads=loads)
+    terms = {"extra": found["best"], "drift": np.sqrt(found["variance"]), "growth": found["factor"] ** 2}
+    terms |= {"caps_extra": found["caps_best"], "caps_drift": np.sqrt(found["caps_variance"])}
+    terms |= {name: found[name] for name in ("centre", "caps_centre", "scatter", "refunds", *(_LOADS if loads else ()))}
+    return groups.hstack(pl.DataFrame(terms)).filter(found["known"] > 0)
+
+
 class _Part(NamedTuple):
     """The rows of one query in one epoch."""
 
@@ -83,7 +105,7 @@ def _parts(rows: pl.DataFrame, descriptions: Descriptions, losses: Losses) -> It
     for (release, query), own in distinct.partition_by("release", "query", as_dict=True).items():
         description = descriptions.get(release) or {}
         metric = next((each["metric"] for each in description.get("queries", ()) if each["name"] == query), None)
-        if (terms := description.get("profile")) and metric in ("count", "value"):
+        if (terms := description.get("profile")) and metric and metric_named(metric).why_alone is None:
             caps, starts = terms["values"].get(query), own["window_start"].to_numpy()
             for start, epoch in zip(starts.tolist(), epochs_of(terms, starts), strict=True):
                 profiled = losses.epochs.get(epoch.start, epoch)
@@ -100,22 +122,30 @@ def _parts(rows: pl.DataFrame, descriptions: Descriptions, losses: Losses) -> It
 
 
 def _corrections(
-    rows: pl.DataFrame, count: int, profile_rows: pl.DataFrame, descriptions: Descriptions
+    rows: pl.DataFrame,
+    count: int,
+    profile_rows: pl.DataFrame,
+    descriptions: Descriptions,
+    *,
+    any_length: bool = False,
+    loads: bool = False,
 ) -> dict[str, Floats]:
     """For each of `count` sums: what to add, the middle of its interval and its variance, also for each limit alone."""
     losses = Losses(profile_rows, descriptions)
     totals: dict[str, Floats] = {}
     for part in _parts(rows, descriptions, losses):
         sums, owner = np.unique(part.rows["sum"].to_numpy(), return_inverse=True)
-        for name, amounts in _correct(part, owner, losses).items():
-            totals.setdefault(name, np.zeros(count))[sums] += amounts
+        for name, amounts in _correct(part, owner, losses, any_length).items():
+            if loads or name not in _LOADS:
+                totals.setdefault(name, np.zeros(count))[sums] += amounts
     names = [f"{prefix}{name}" for prefix in ("", "bound_", "caps_") for name in ("best", "centre", "variance")]
+    names += _LOADS if loads else ()
     found = {name: totals.get(name, np.zeros(count)) for name in (*names, "scatter", "refunds", "rows", "factors")}
     found["known"] = (found["rows"] == np.bincount(rows["sum"], minlength=count)).astype(np.float64)
     return found | {"factor": np.sqrt(found["factors"] / np.maximum(found["rows"], 1))}
 
 
-def _correct(part: _Part, owner: Ints, losses: Losses) -> dict[str, Floats]:
+def _correct(part: _Part, owner: Ints, losses: Losses, any_length: bool) -> dict[str, Floats]:
     def total(amounts: Floats) -> Floats:
         return np.bincount(owner, amounts).astype(np.float64)
 
@@ -127,9 +157,10 @@ def _correct(part: _Part, owner: Ints, losses: Losses) -> dict[str, Floats]:
     shape = losses.values(part.epoch, part.caps["histogram"]) if part.caps else None
     caps = shape.loss if shape else Estimate(np.zeros(1), np.zeros(1), np.zeros((1, 1)))
     best, centre = (weights @ bound.best)[window], (weights @ bound.centre)[window]
-    bound_variance = sum(total(value * loads[window]) ** 2 for loads in (weights @ bound.factor).T)
+    bound_loads = [total(value * loads[window]) for loads in (weights @ bound.factor).T]
+    loads = [*(load * (1 + caps.centre) for load in bound_loads), total(value * (1 + centre)) * caps.factor[0]]
     # One heavy user's lost conversions tend to fall in one key, and a longer time has more of them.
-    covered = np.zeros(owner.max() + 1)
+    covered = np.full(owner.max() + 1, float(any_length))
     pairs = np.unique(owner * len(starts) + window)
     np.add.at(covered, pairs // len(starts), ((weights > 0).mean(axis=1))[pairs % len(starts)])
     clumps = 1 + part.epoch.outer_bound / 3 * np.minimum(covered, 1)[owner]
@@ -139,10 +170,11 @@ def _correct(part: _Part, owner: Ints, losses: Losses) -> dict[str, Floats]:
     return {
         "best": total(value * ((1 + best) * (1 + caps.best) - 1)),
         "centre": total(value * ((1 + centre) * (1 + caps.centre) - 1)),
-        "variance": bound_variance * (1 + caps.centre) ** 2 + (total(value * (1 + centre)) * caps.factor[0]) ** 2,
+        "variance": np.asarray(sum(load**2 for load in loads)),
+        **dict(zip(_LOADS, loads, strict=True)),
         "bound_best": total(value * best),
         "bound_centre": total(value * centre),
-        "bound_variance": np.asarray(bound_variance),
+        "bound_variance": np.asarray(sum(load**2 for load in bound_loads)),
         "caps_best": total(value * caps.best),
         "caps_centre": total(value * caps.centre),
         "caps_variance": (total(value) * caps.factor[0]) ** 2,

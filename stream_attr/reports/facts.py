@@ -6,6 +6,7 @@ A row of the table is about one day and some key fields. Without a date it is ab
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -20,18 +21,21 @@ from stream_attr.events.values.numbers import read_numbers
 from stream_attr.events.values.reading import Reading
 from stream_attr.events.values.times import read_times
 from stream_attr.release.matching import matches
+from stream_attr.release.metrics import metric_named
 from stream_attr.reports.dates import calendar_span, for_instants, opens_day
 from stream_attr.reports.keys import fields_of, key_columns, same_field
 from stream_attr.reports.released import Filter, Released
 
 _AMOUNTS = ("spend", "impressions", "clicks")
 _DATE = "date"
+_KEY_NUMBER = " key number"
 _MOST_ROWS = 10_000_000
 
 
 @dataclass(frozen=True)
 class Facts:
-    # The amounts, the key fields as `same_field` spells them, and perhaps `date`: the start of a day.
+    # The amounts, the key fields as `same_field` spells them, and a number for each distinct key. It may have a
+    # `date`, the start of a day, and is then sorted by that.
     table: pl.DataFrame
     zone: str
     # For the operator.
@@ -41,49 +45,86 @@ class Facts:
     def amounts(self) -> list[str]:
         return [name for name in _AMOUNTS if name in self.table]
 
+    @property
+    def dated(self) -> bool:
+        return _DATE in self.table
+
     def lacking(self, by: Sequence[str], where: Filter) -> list[str]:
         """The fields that a query needs and the table lacks. Spend cannot depend on what was later bought."""
         needed = [*map(same_field, by), *(field for field, _ in where if not field.startswith("conversion."))]
         return [field for field in needed if field not in self.table]
 
     def attach(self, rows: pl.DataFrame, where: Filter) -> pl.DataFrame:
-        """One query's rows for the keys and days that the table covers, with a column for each amount."""
+        """One query's rows for the days that the table covers, with a column for each amount.
+
+        `matched` says whether the table has a row's key. Without dates, every window gets the key's whole amount.
+        """
         by = fields_of(rows)
         if self.lacking(by, where):
             return rows.clear()
-        table = self.table
-        for field, allowed in where:
-            table = table.filter(matches(table[field], allowed)) if field in table else table
-        key = list(dict.fromkeys([*map(same_field, by), "listed"]))
-        columns = key_columns(rows["key"], by)
-        named = {field: [name for name in by if same_field(name) == field] for field in key[:-1]}
-        rows = rows.with_columns(
-            listed=True, **{field: columns.select(pl.coalesce(names)).to_series() for field, names in named.items()}
-        )
-        table = table.with_columns(listed=True)
-        rows = rows.join(table, on=key, how="semi", maintain_order="left")
+        table, known = self.table, self._keys
         if _DATE in table:
-            first, last = self.table.select(pl.col(_DATE).min(), last=pl.col(_DATE).max()).row(0)
-            end = calendar_span(last, "day", self.zone)[1]
+            first, end = table[_DATE][0], calendar_span(table[_DATE][-1], "day", self.zone)[1]
             rows = rows.filter(pl.col("window_start") >= first, pl.col("window_end") <= end)
-            windows = rows.select("window_start", "window_end").unique().sort("window_start")
-            table = table.sort(_DATE).join_asof(windows, left_on=_DATE, right_on="window_start")
-            table = table.filter(pl.col(_DATE) < pl.col("window_end"))
+        for field, allowed in where:
+            known = known.filter(matches(known[field], allowed)) if field in known else known
+        if rows.is_empty():
+            return rows
+        # Which row a fact belongs to depends on the keys that were declared, and those change with the plan.
+        rows = rows.with_columns(declared=pl.col("key").unique(maintain_order=True).str.join("").over("release"))
+        rows = rows.with_columns(declared=pl.col("release").min().over("declared"))
+        examples = rows.filter(pl.col("release") == pl.col("declared")).select("declared", "key").unique()
+        places = pl.concat(
+            _places(known, own["key"], by).with_columns(declared=pl.lit(release, pl.Int64))
+            for (release,), own in examples.partition_by("declared", as_dict=True).items()
+        )
+        listed = places.select("declared", "key").unique().with_columns(matched=True)
+        rows = rows.join(listed, on=["declared", "key"], how="left", maintain_order="left")
+        if _DATE in table:
+            windows = rows.select("window_start", "window_end", "declared").unique().sort("window_start")
+            table = table.filter(pl.col(_DATE).is_between(windows["window_start"][0], windows["window_end"][-1]))
+            table = table.join_asof(windows, left_on=_DATE, right_on="window_start")
+            table = table.filter(pl.col(_DATE) < pl.col("window_end")).join(places, on=["declared", _KEY_NUMBER])
         else:
-            rows = rows.with_columns(
-                first=pl.col("window_start").min().over("owner"), last=pl.col("window_end").max().over("owner")
-            )
-            table = table.join(rows.group_by(key).agg(pl.col("window_start").min()), on=key)
-        sums = table.group_by(*key, "window_start").agg(pl.col(self.amounts).sum())
-        rows = rows.join(sums, on=[*key, "window_start"], how="left", maintain_order="left")
-        return rows.drop(key).with_columns(pl.col(self.amounts).fill_null(0.0))
+            table = table.join(places, on=_KEY_NUMBER)
+        row = ["key", "window_start" if _DATE in table else "declared"]
+        sums = table.group_by(row).agg(pl.col(self.amounts).sum())
+        rows = rows.join(sums, on=row, how="left", maintain_order="left").drop("declared")
+        return rows.with_columns(pl.col(self.amounts).fill_null(0.0), pl.col("matched").fill_null(False))
 
-    def whole_periods(self, rows: pl.DataFrame) -> pl.DataFrame:
-        """The grouped rows whose group is made of whole facts. A fact is never cut in two."""
-        if _DATE not in self.table:
-            return rows.filter(start=pl.col("first"), end=pl.col("last"))
-        start, end = (for_instants(rows[name], lambda at: opens_day(at, self.zone)) for name in ("start", "end"))
-        return rows.filter((start & end).cast(pl.Boolean))
+    @cached_property
+    def _keys(self) -> pl.DataFrame:
+        return self.table.filter(pl.col(_KEY_NUMBER).is_first_distinct()).drop(_DATE, *_AMOUNTS, strict=False)
+
+    def sums(self, rows: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
+        """The amounts of each group of attached rows that is made of whole facts. A fact is never cut in two."""
+        if self.dated:
+            start, end = (for_instants(rows[name], lambda at: opens_day(at, self.zone)) for name in ("start", "end"))
+            return rows.filter((start & end).cast(pl.Boolean)).group_by(by).agg(pl.col(self.amounts).sum())
+        # Without dates, a group needs all of its owner's windows, and the same facts in each.
+        amounts = pl.col(self.amounts)
+        windows = rows.group_by(*by, "window_start", "shown_windows").agg(amounts.sum().round_sig_figs(12))
+        whole = (pl.len() == pl.col("shown_windows")) & pl.all_horizontal(amounts.n_unique() == 1)
+        return windows.filter(whole.over(by)).group_by(by).agg(amounts.first())
+
+
+def _places(known: pl.DataFrame, keys: pl.Series, by: Sequence[str]) -> pl.DataFrame:
+    """For each key of the facts, the `key` of the row that counts it: its own, or else a row for all the others."""
+    spelled, named = key_columns(keys, by), dict[str, list[str]]()
+    for name in by:
+        named.setdefault(same_field(name), []).append(name)
+    rows = keys.to_frame("key").with_columns(
+        **{field: spelled.select(pl.coalesce(names)).to_series() for field, names in named.items()}
+    )
+    shapes = rows.select(pl.col(field).is_not_null() for field in named).unique().rows() if named else [()]
+    found = []
+    for shape in sorted(shapes, key=lambda shape: (sum(shape), shape), reverse=True):
+        given = dict(zip(named, shape, strict=True))
+        alike = rows.filter(True, *(pl.col(field).is_not_null() == has for field, has in given.items()))
+        on = [field for field, has in given.items() if has]
+        pairs = known.join(alike, on=on) if on else known.join(alike, how="cross")
+        found.append(pairs.select(_KEY_NUMBER, "key"))
+    return pl.concat(found).unique(_KEY_NUMBER, keep="first")
 
 
 def read_facts(given: str | os.PathLike[str] | pl.DataFrame, released: Released, config: Config) -> Facts:
@@ -100,7 +141,9 @@ def read_facts(given: str | os.PathLike[str] | pl.DataFrame, released: Released,
             raise InputError("It has no rows with spend, impressions or clicks. Give a column one of these names.")
         dialect = replace(config.inputs["conversion"].dialect, timezone=released.zone, time_format=None)
         table = pl.DataFrame({name: _parsed(name, column, dialect, doubt_points) for name, column in found.items()})
-    facts = Facts(table, released.zone)
+    fields = [name for name in table.columns if name not in (_DATE, *_AMOUNTS)]
+    table = table.with_row_index(_KEY_NUMBER).with_columns(pl.col(_KEY_NUMBER).first().over(fields or pl.lit(0)))
+    facts = Facts(table.sort(_DATE, maintain_order=True) if _DATE in table else table, released.zone)
     return replace(facts, notes=_notes(facts, source.label, released))
 
 
@@ -158,10 +201,10 @@ def _settled(column: pl.Series, setting: str, read: Callable[[str | None], Readi
 
 def _notes(facts: Facts, label: str, released: Released) -> list[str]:
     notes = []
-    if _DATE not in facts.table:
+    if not facts.dated:
         notes.append(f"Note: {label} has no `date`, so its amounts are taken to be for all the windows shown together.")
     for (number,), rows in sorted(released.rows.select("measure", "key").partition_by("measure", as_dict=True).items()):
         measure = released.measures[number]
-        if measure.metric != "users" and (lacking := facts.lacking(fields_of(rows), measure.where)):
+        if metric_named(measure.metric).adds_up and (lacking := facts.lacking(fields_of(rows), measure.where)):
             notes.append(f"Note: {label} has no column for {lacking[0]}, so {measure.query!r} is not divided by it.")
     return notes

@@ -182,7 +182,9 @@ def _estimate(likely: Priors, possible: Priors, design: Floats, seen: Floats, va
     best, _ = _posterior(likely, design, seen, variances)
     centre, covariance = _posterior(possible, design, seen, variances)
     sizes, directions = np.linalg.eigh(covariance)
-    return Estimate(np.maximum(best, 0), np.maximum(centre, 0), directions * np.sqrt(np.maximum(sizes, 0)))
+    # Unlike the directions, the symmetric root is unique, so loads from separate calls can be added up.
+    root = (directions * np.sqrt(np.maximum(sizes, 0))) @ directions.T
+    return Estimate(np.maximum(best, 0), np.maximum(centre, 0), root)
 
 
 def _posterior(priors: Priors, design: Floats, seen: Floats, variances: Floats) -> tuple[Floats, Floats]:

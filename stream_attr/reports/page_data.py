@@ -1,234 +1,253 @@
-"""The figures that a page draws, as JSON for page.js.
+"""The figures of a page, as JSON for the scripts in page_assets.
 
-A *series* is a query, a ratio, or the estimate of a query without the limits. It has points at each *grain* of time,
-for its total and for each key. The sums of all owners are worked out together, because hundreds of small frames would
-take minutes. Every choice and every numbering is made within one owner's rows, so that a page is the same whoever
-else is in the ledger.
+A *series* is a query, a ratio, or the estimate of a query without the limits. For its total and for each key it has
+some amounts, such as `value` and `variance`, in each of the page's periods. Every amount adds up over time. Every
+choice and every numbering is made within one owner's rows, so that a page is the same whoever else is in the ledger.
 """
 
 import json
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 
-from stream_attr.core.calendar import DAY, SECOND
-from stream_attr.core.columns import mix_hashes, shared_rows
-from stream_attr.reports.adjust import missing
-from stream_attr.reports.dates import Grain, calendar_span, for_instants, span_text, window_word
+from stream_attr.core.arrays import Floats, Ints
+from stream_attr.core.calendar import SECOND
+from stream_attr.reports.dates import span_text, window_word
 from stream_attr.reports.facts import Facts
-from stream_attr.reports.page_series import Series, describe
-from stream_attr.reports.ratios import Division, Ratio, divisions
+from stream_attr.reports.page_cells import BEND, CELL, NORMAL, SLOPE, Cells
+from stream_attr.reports.page_periods import Periods, local_date, periods_of
+from stream_attr.reports.page_series import PlanHistory, Series
+from stream_attr.reports.page_spool import Spool
 from stream_attr.reports.released import Released
-from stream_attr.reports.rollup import KEYS, WINDOWS
-from stream_attr.reports.sums import NO_KEY, SERIES, add_up, adjusted, by_key, by_time, spanning, time_sum
+from stream_attr.reports.sums import NO_KEY, time_sum
 
-# The flags of a point: its week or month has days missing, or it overlaps a time that is marked.
-_SHORT, _INCOMPLETE = 1, 2
-_WEEK = 7 * DAY
-# Above this many rows a page divides totals only, or it would be too large to open.
-_MOST_ROWS_FOR_RATIOS = 100_000
-_LENGTH = pl.col("window_end") - pl.col("window_start")
-_SPAN = pl.col("end") - pl.col("start")
+_PIECE_ROWS = 300_000
+# The first guess at what fits counts a cell for each line and period.
+_BYTES_FOR_A_CELL = 5
+_FEWEST_PERIODS, _MOST_PERIODS = 12, 5000
+# A page with more cells than this keeps two decimals, and more only where the noise is small enough for them to matter.
+_MOST_UNROUNDED_CELLS = 200_000
+# Amounts that follow from the plan, and so seldom change from one period to the next.
+_NOISE = ("variance", "tails", "stretch", "divisor_variance", "divisor_tails", "covariance")
+_STEADY = (*_NOISE, "covered", "lacks_rest", "lacks_keys", "refunds")
 
 
 class Figures(NamedTuple):
     dates: str
+    # What to tell the reader if older windows were summed.
+    summed: str
+    # Safe inside a script element.
     json: str
 
 
-def page_figures(
-    released: Released, hidden: Sequence[str], facts: Facts | None, *, adjust_keys: bool
-) -> dict[str, Figures]:
-    """For each owner. `hidden` is what --sum-over takes: the key fields and the grains of time not to show."""
-    if released.rows.is_empty():
-        return {}
-    points, series = _all_points(released, hidden, facts, adjust_keys)
-    points = points.with_columns(
-        flags=pl.col("flags") + released.incomplete(points["start"], points["end"]).cast(pl.Int64) * _INCOMPLETE
-    )
-    periods = _numbered(points.select("owner", "start", "end").unique().sort(pl.all()), "period")
-    keyed = pl.col("shown") != NO_KEY
-    keys = _numbered(points.filter(keyed, grain="all").select("owner", "shown").unique(maintain_order=True), "key")
-    points = points.join(periods, on=["owner", "start", "end"]).join(keys, on=["owner", "shown"], how="left")
-    columns = _as_columns(points.with_columns(pl.col("key").fill_null(-1)).sort("period", "key"))
-    totals = points.filter(~keyed, grain="all").sort("series").partition_by("owner", as_dict=True)
-    key_lists = dict(keys.group_by("owner").agg(pl.col("shown").str.join(",")).iter_rows())
-    lengths = dict(released.rows.group_by("owner").agg(_LENGTH.max()).iter_rows())
-    pages, shares = {}, _missing_shares(released)
-    for (owner,), spans in periods.partition_by("owner", as_dict=True).items():
-        starts, ends = spans["start"].to_list(), spans["end"].to_list()
-        plain: dict[str, Any] = {
-            "dates": span_text(min(starts), max(ends), released.zone),
-            "exact": not totals[owner,]["private"].any(),
-            "window": window_word(lengths[owner]),
-            "periods": {
-                "start": [(start - starts[0]) / SECOND for start in starts],
-                "end": [(end - starts[0]) / SECOND for end in ends],
-                "text": [span_text(*span, released.zone) for span in zip(starts, ends, strict=True)],
-            },
+class PageData:
+    def __init__(self, hidden: Sequence[str], facts: Facts | None, *, adjust_keys: bool) -> None:
+        """`hidden` is what --sum-over takes: the key fields and the grains of time not to show."""
+        self._finest, self._undated = time_sum(hidden), facts is not None and not facts.dated
+        self._cells, self._plans = Cells(hidden, facts, adjust_keys=adjust_keys), PlanHistory()
+        self._spool = Spool[Series]()
+        self._windows: dict[tuple[int, int], int] = {}
+        self._owners: dict[str, int] = {}
+        # By the number of a line.
+        self._line_owners: list[int] = []
+        self._line_keys: list[str] = []
+        self._private: set[str] = set()
+
+    def close(self) -> None:
+        self._spool.close()
+
+    def add(self, released: Released) -> None:
+        if released.rows.is_empty() and released.thresholds.is_empty():
+            return
+        self._plans.add(released)
+        self._private.update(released.rows.filter("private")["owner"].unique())
+        for piece in _pieces(released):
+            spans = piece.rows.select("window_start", "window_end").unique()
+            numbers = [self._windows.setdefault(span, len(self._windows)) for span in spans.iter_rows()]
+            spans = spans.with_columns(window=pl.Series(numbers, dtype=pl.UInt32))
+            for series, cells in self._cells.of(piece):
+                self._keep(series, cells.join(spans, on=["window_start", "window_end"], maintain_order="left"))
+
+    def _keep(self, series: Series, cells: pl.DataFrame) -> None:
+        if len(self._line_keys) < len(self._cells.lines):
+            for owner, shown in list(self._cells.lines)[len(self._line_keys) :]:
+                self._line_owners.append(self._owners.setdefault(owner, len(self._owners)))
+                self._line_keys.append(shown)
+        amounts = (
+            pl.col(name).cast(pl.Float32 if name in _STEADY else pl.Float64).fill_null(0)
+            for name in cells.columns
+            if name not in (*CELL, "window")
+        )
+        owners = np.array(self._line_owners)[cells["line"].to_numpy()]
+        self._spool.write(series, owners, cells.select("line", "window", *amounts))
+
+    def figures(self, owner: str, whole: Released, room: int) -> Figures:
+        """Older windows are summed until the JSON fits in `room` bytes, or only a few periods are left."""
+        number, lines = self._owners[owner], {}
+        used = np.zeros(len(self._windows), dtype=np.bool_)
+        for series in self._spool.names(number):
+            has = np.zeros(len(self._line_keys), dtype=np.bool_)
+            for records in self._spool.read(number, series):
+                has[records["line"]], used[records["window"]] = True, True
+            lines[series] = np.flatnonzero(has)
+        spans = np.array(list(self._windows), dtype=np.int64)
+        windows = np.flatnonzero(used)
+        windows = windows[np.lexsort(spans[windows].T[::-1])]
+        most = min(room // _BYTES_FOR_A_CELL // sum(map(len, lines.values())), _MOST_PERIODS)
+        while True:
+            periods = periods_of(
+                spans[windows, 0], spans[windows, 1], max(most, _FEWEST_PERIODS), whole.zone, self._finest
+            )
+            text = self._json(owner, whole, lines, _Timeline(spans, windows, periods))
+            if (size := len(text.encode())) <= room or most <= _FEWEST_PERIODS:
+                dates = span_text(int(periods.starts[0]), int(periods.ends.max()), whole.zone)
+                return Figures(dates, _summed_text(periods, whole.zone), text)
+            most = min(most - 1, int(len(periods.starts) * 0.9 * room / size))
+
+    def _json(self, owner: str, whole: Released, lines: dict[Series, Ints], timeline: "_Timeline") -> str:
+        periods = timeline.periods
+        keyed = [line for line in np.unique(np.concatenate([*lines.values()])) if self._line_keys[line] != NO_KEY]
+        keys = {line: number for number, line in enumerate(keyed)}
+        rounded = sum(map(len, lines.values())) * len(periods.starts) > _MOST_UNROUNDED_CELLS
+        arrays, listed = _Arrays(periods.lengths / SECOND), []
+        for series, about in self._plans.describe(owner, lines, whole.narrowed):
+            # The total comes first.
+            own = np.array(sorted(lines[series], key=lambda line: keys.get(line, -1)))
+            amounts = self._added_up(owner, series, own, timeline)
+            numbers = arrays.numbers(amounts, _decimals(amounts) if rounded else 6)
+            listed.append(about | {"keys": [keys.get(line, -1) for line in own], "amounts": numbers})
+        longest = int(np.diff(timeline.spans[timeline.windows]).max())
+        plain = {
+            "exact": owner not in self._private,
+            "window": self._finest if self._finest in ("week", "month") else window_word(longest),
+            "undatedFacts": self._undated,
+            "factor": [NORMAL, SLOPE, BEND],
+            "periods": periods.as_json(whole.zone),
+            "incomplete": np.flatnonzero(whole.incomplete(pl.Series(periods.starts), pl.Series(periods.ends))).tolist(),
+            **self._plans.budgets(owner),
+            "series": listed,
         }
-        own = {number: columns[owner, number] for number in totals[owner,]["series"]}
-        with_keys = {number for number, found in own.items() if "all/keys" in found}
-        listed = ",".join(
-            _with_members(about, points="{" + ",".join(f'"{name}":{text}' for name, text in own[number].items()) + "}")
-            for number, about in describe(released, series, totals[owner,], with_keys, shares)
-        )
-        text = _with_members(plain, keys=f"[{key_lists.get(owner, '')}]", series=f"[{listed}]")
-        pages[owner] = Figures(plain["dates"], text)
-    return pages
+        key_texts = ",".join(self._line_keys[line] for line in keyed)
+        # Inside a script element only "<" can end the data, and JSON can spell it another way.
+        words = f'{json.dumps(plain, separators=(",", ":"))[:-1]},"keys":[{key_texts}]'.replace("<", "\\u003c")
+        return f'{words},"arrays":[{",".join(arrays.texts)}]}}'
+
+    def _added_up(self, owner: str, series: Series, lines: Ints, timeline: "_Timeline") -> dict[str, Floats]:
+        """Each amount with a row for each line and a column for each period."""
+        periods, count = timeline.periods, len(timeline.periods.starts)
+        row, column = np.zeros(len(self._line_keys), dtype=np.int64), np.zeros(len(timeline.spans), dtype=np.int64)
+        row[lines], column[timeline.windows] = np.arange(len(lines)), periods.of_window
+        seconds = np.diff(timeline.spans)[:, 0] / SECOND
+        sums: dict[str, Floats] = {}
+        for records in self._spool.read(self._owners[owner], series):
+            places = row[records["line"]] * count + column[records["window"]]
+            addends = {name: records[name].astype(np.float64) for name in (records.dtype.names or ())[2:]}
+            addends["covered"] = seconds[records["window"]]
+            for side in ("", "divisor_"):
+                if f"{side}tails" in addends:
+                    # Tails are a share of the squared variance, and add up only as an amount of it.
+                    addends[f"{side}tails"] *= addends[f"{side}variance"] ** 2
+            if self._undated and series.ratio and series.ratio.fact:
+                # Each window has the whole amount, so the browser takes the mean over time.
+                addends["divisor" if series.ratio.fact_divides else "value"] *= addends["covered"]
+            for name, amounts in addends.items():
+                if name not in sums:
+                    sums[name] = np.zeros(len(lines) * count)
+                np.add.at(sums[name], places, amounts)
+        found = {name: amounts.reshape(len(lines), count) for name, amounts in sorted(sums.items())}
+        if not (series.ratio or series.adjusted) and self._plans.thresholded(owner, series.measure):
+            # A window in which no key passed the threshold was still measured.
+            asked = _overlap(self._plans.asked.get(series.measure.query, ()), periods)
+            found["covered"][0] = np.maximum(found["covered"][0], asked / SECOND)
+        return found
 
 
-def _with_members(plain: dict[str, Any], **spelled: str) -> str:
-    """An object with more members, which are JSON already."""
-    return json.dumps(plain)[:-1] + "".join(f',"{name}":{text}' for name, text in spelled.items()) + "}"
+class _Timeline(NamedTuple):
+    # The start and the end of every window, by its number.
+    spans: Ints
+    # The numbers of one owner's windows, in the order of time.
+    windows: Ints
+    periods: Periods
 
 
-def _numbered(frame: pl.DataFrame, name: str) -> pl.DataFrame:
-    return frame.with_columns(pl.int_range(pl.len()).over("owner").alias(name))
+def _pieces(released: Released) -> Iterator[Released]:
+    if released.rows.height <= _PIECE_ROWS:
+        yield from [released] if released.rows.height else ()
+        return
+    sizes = released.rows.group_by("window_start").len().sort("window_start")
+    for part in sizes.with_columns(part=pl.col("len").cum_sum() // _PIECE_ROWS).partition_by("part"):
+        within = pl.col("window_start").is_between(part["window_start"][0], part["window_start"][-1])
+        yield replace(released, rows=released.rows.filter(within))
 
 
-def _all_points(
-    released: Released, hidden: Sequence[str], facts: Facts | None, adjust_keys: bool
-) -> tuple[pl.DataFrame, list[Series]]:
-    series: dict[Series, int] = {Series(number): number for number in range(len(released.measures))}
-    parts = []
-    for grain, rows in _groupings(released, by_key(released.rows, hidden), time_sum(hidden)):
-        # A released row has its interval already.
-        single = grain == "window" and not _has_repeats(rows.select(*SERIES, "start", "shown"))
-        sums = rows if single else add_up(released, rows)
-        parts.append(_points(sums.with_columns(series="measure"), grain, rows))
-    for division in _page_divisions(released, facts):
-        for grain, rows in _groupings(released, by_key(division.rows, hidden), time_sum(hidden)):
-            if rows.height > _MOST_ROWS_FOR_RATIOS:
-                windows = pl.col("window_start").n_unique().over(SERIES) if grain == "all" else 1
-                few = pl.len().over(SERIES) / windows <= _MOST_ROWS_FOR_RATIOS
-                rows = rows.filter((pl.col("shown") == NO_KEY) | few)
-            for ratio, figures in division.figures(released, rows) if rows.height else ():
-                if _on_page(ratio, facts):
-                    number = series.setdefault(Series(ratio.measure, ratio), len(series))
-                    parts.append(_points(figures.with_columns(series=number, measure=ratio.measure), grain, rows))
-    adjustable = by_key(_adjustable_rows(released), hidden if adjust_keys else [KEYS])
-    numbers = {
-        each: series.setdefault(Series(each, adjusted=True), len(series))
-        for each in adjustable["measure"].unique().sort()
-    }
-    for grain, rows in _groupings(released, adjustable, time_sum(hidden)):
-        sums = adjusted(released, rows, add=True).with_columns(
-            series=pl.col("measure").replace_strict(numbers),
-            value="adjusted",
-            ci_low="adjusted_low",
-            ci_high="adjusted_high",
-        )
-        parts.append(_points(sums, grain, rows))
-    return pl.concat(parts), list(series)
+def _overlap(spans: Collection[tuple[int, int]], periods: Periods) -> Ints:
+    shared = np.zeros_like(periods.lengths)
+    for start, end in spans:
+        shared += np.maximum(np.minimum(periods.ends, end) - np.maximum(periods.starts, start), 0)
+    return np.minimum(shared, periods.lengths)
 
 
-def _has_repeats(rows: pl.DataFrame) -> bool:
-    # Equal hashes only make a caller add up what needed no adding.
-    return len(shared_rows(mix_hashes(None, *rows))) > 0
+def _decimals(amounts: dict[str, Floats]) -> int:
+    """Enough that rounding moves a figure by less than a hundredth of its noise."""
+    variances = [each[each > 0] for name, each in amounts.items() if name.endswith("variance") and name != "covariance"]
+    least = min((each.min() for each in variances if each.size), default=0.0)
+    return int(np.clip(2 - np.floor(np.log10(least) / 2), 2, 6)) if least else 6
 
 
-def _adjustable_rows(released: Released) -> pl.DataFrame:
-    """Before the profile has measured anything, an estimate would be a guess."""
-    if released.profile is None or released.profile.is_empty():
-        return released.rows.clear()
-    usual = [n for n, measure in enumerate(released.measures) if measure.rule is None and measure.metric != "users"]
-    return released.profiled_rows.filter(pl.col("measure").is_in(usual))
-
-
-def _missing_shares(released: Released) -> dict[int, dict[str, float]]:
-    """By measure."""
-    rows = _adjustable_rows(released)
-    if released.profile is None or rows.is_empty():
-        return {}
-    shares = missing(rows, released.profile, released.descriptions, ["measure"])
-    return {row.pop("measure"): row for row in shares.with_columns(pl.exclude("measure").round(4)).to_dicts()}
-
-
-def _page_divisions(released: Released, facts: Facts | None) -> list[Division]:
-    """A query with a rule of its own is there to compare models, and its ratios would only crowd the page."""
-    usual = [number for number, measure in enumerate(released.measures) if measure.rule is None]
-    return divisions(released.only(pl.col("measure").is_in(usual)), facts)
-
-
-def _on_page(ratio: Ratio, facts: Facts | None) -> bool:
-    return not (ratio.fact == "impressions" and facts and "clicks" in facts.amounts)
-
-
-def _groupings(released: Released, rows: pl.DataFrame, finest: str | None) -> Iterator[tuple[str, pl.DataFrame]]:
-    """The rows grouped at each grain that says something new, for totals and then for keys."""
-    for grain, timed in _grains(rows, finest, released.zone):
-        keyed = timed.clear() if grain == "recent" else timed.filter(pl.col("shown") != NO_KEY)
-        yield from ((grain, each) for each in (timed.with_columns(shown=pl.lit(NO_KEY)), keyed) if each.height)
-
-
-def _grains(rows: pl.DataFrame, finest: str | None, zone: str) -> Iterator[tuple[str, pl.DataFrame]]:
-    yield "all", by_time(rows, WINDOWS, zone).with_columns(short=False)
-    rows = rows.filter(pl.col("window_start").n_unique().over(SERIES) > 1)
-    if finest is None:
-        yield "window", by_time(rows, None, zone).with_columns(short=False)
-        yield "recent", _recent(rows)
-    calendar: list[tuple[Grain, int]] = [("week", 6 * DAY), ("month", 27 * DAY)]
-    for grain, longest_window in calendar[{None: 0, "week": 0, "month": 1}.get(finest, 2) :]:
-        finer = rows if grain == finest else rows.filter(_LENGTH.max().over(SERIES) < longest_window)
-        timed = by_time(finer, grain, zone).filter(pl.col("start").n_unique().over(SERIES) > 1)
-        yield grain, timed.with_columns(short=_calendar_lengths(timed["start"], grain, zone) - _SPAN > DAY // 12)
-
-
-def _calendar_lengths(instants: pl.Series, grain: Grain, zone: str) -> pl.Expr:
-    def length(instant: int) -> int:
-        start, end = calendar_span(instant, grain, zone)
-        return end - start
-
-    return pl.lit(for_instants(instants, length))
-
-
-def _recent(rows: pl.DataFrame) -> pl.DataFrame:
-    """The last week and the one before it; in a report of less than two weeks, the last two windows."""
-    rows = rows.with_columns(
-        age=pl.col("window_start").rank("dense", descending=True).over(SERIES) - 1, usual=_LENGTH.max().over(SERIES)
-    )
-    in_a_week = (_WEEK / pl.col("usual")).round().cast(pl.Int64).clip(1)
-    rows = rows.with_columns(
-        count=pl.when(pl.col("age").max().over(SERIES) + 1 >= 2 * in_a_week).then(in_a_week).otherwise(1)
-    )
-    rows = spanning(rows.with_columns(half=pl.col("age") // pl.col("count")).filter(pl.col("half") < 2), ["half"])
-    # February passes for a month, but a week with a day too few or too many does not pass for a week.
-    return rows.with_columns(short=(_SPAN / (pl.col("count") * pl.col("usual")) - 1).abs() > 0.11)
-
-
-def _points(figures: pl.DataFrame, grain: str, rows: pl.DataFrame) -> pl.DataFrame:
-    period = [*SERIES, "start", "end"]
-    short = rows.select(*period, "short").filter("short").unique()
-    figures = figures.with_columns(pl.col("measure", "series").cast(pl.Int64), flags=pl.lit(0, pl.Int64))
-    if short.height:
-        figures = figures.drop("short", strict=False).join(short, on=period, how="left", maintain_order="left")
-        figures = figures.with_columns(flags=pl.col("short").fill_null(False).cast(pl.Int64) * _SHORT)
-    return figures.select(
-        "owner",
-        "series",
-        "start",
-        "end",
-        "shown",
-        "private",
-        "flags",
-        "value",
-        below=(pl.col("value") - pl.col("ci_low")).round_sig_figs(5),
-        above=(pl.col("ci_high") - pl.col("value")).round_sig_figs(5),
-        grain=pl.lit(grain),
+def _summed_text(periods: Periods, zone: str) -> str:
+    if not periods.summed:
+        return ""
+    day = local_date(int(periods.starts[min(periods.summed, len(periods.starts) - 1)]), zone)
+    return (
+        f"To keep this page small, older figures are summed by {periods.grain}, up to {day}. "
+        "A page for fewer dates or keys shows more detail."
     )
 
 
-def _as_columns(points: pl.DataFrame) -> dict[tuple[str, int], dict[str, str]]:
-    """Points go in as columns of positions and numbers, which keeps a large page small."""
-    names = ("period", "key", "value", "below", "above", "flags")
-    level = pl.when(pl.col("key") < 0).then(pl.lit("/total")).otherwise(pl.lit("/keys"))
-    lists = points.group_by("owner", "series", view=pl.col("grain") + level).agg(
-        pl.col(names).cast(pl.String).fill_null("null").str.join(",")
-    )
-    found: dict[tuple[str, int], dict[str, str]] = {}
-    for owner, series, view, *texts in lists.sort("view").iter_rows():
-        members = ",".join(f'"{name}":[{text}]' for name, text in zip(names, texts, strict=True))
-        found.setdefault((owner, series), {})[view] = f"{{{members}}}"
-    return found
+class _Arrays:
+    """Arrays with a number for each period, as JSON. Many lines have the same noise, so each array is written once.
+
+    An array is `{"decimals": d, "digits": [...]}`, or `{"runs": [count, rate, ...]}` with the amount for each second
+    of a period, which stays the same over periods of different lengths.
+    """
+
+    def __init__(self, seconds: Floats) -> None:
+        self._seconds = seconds
+        self._numbers: dict[str, int] = {}
+
+    @property
+    def texts(self) -> Collection[str]:
+        return self._numbers.keys()
+
+    def numbers(self, amounts: dict[str, Floats], decimals: int) -> dict[str, list[int]]:
+        """For each amount that is not all 0, the number of each line's array."""
+        found = {}
+        for name, lines in amounts.items():
+            if lines.any():
+                texts = self._runs(lines) if name in _STEADY else _digits(lines, decimals)
+                found[name] = [self._numbers.setdefault(text, len(self._numbers)) for text in texts]
+        return found
+
+    def _runs(self, lines: Floats) -> Iterator[str]:
+        known: dict[bytes, str] = {}
+        for line in lines:
+            if (raw := line.tobytes()) not in known:
+                rates = line / self._seconds
+                changed = ~np.isclose(rates[1:], rates[:-1], rtol=1e-12, atol=0)
+                firsts = np.flatnonzero(np.concatenate([[True], changed]))
+                runs = zip(np.diff(firsts, append=len(rates)).tolist(), rates[firsts].tolist(), strict=True)
+                known[raw] = '{"runs":[' + ",".join(f"{count},{rate:.8g}" for count, rate in runs) + "]}"
+            yield known[raw]
+
+
+def _digits(lines: Floats, decimals: int) -> Iterator[str]:
+    # A browser's numbers hold 15 digits.
+    decimals = min(decimals, 14 - int(np.log10(np.abs(lines).max())))
+    digits = np.rint(lines * 10.0**decimals).astype(np.int64)
+    while decimals > 0 and not (digits[:, -1] % 10).any() and not (digits % 10).any():
+        digits, decimals = digits // 10, decimals - 1
+    texts = pl.Series(digits).cast(pl.List(pl.String)).list.join(",")
+    return (f'{{"decimals":{decimals},"digits":[{text}]}}' for text in texts)

@@ -3,29 +3,35 @@
 A ratio divides two sums over the same windows and keys. Its interval is Fieller's: the ratios r for which the
 numerator minus r times the denominator cannot be told from zero. That set has ends only if the denominator itself
 can be told from zero, and is of any use only well beyond that. Short of twice its margin, there is no number.
+
+A row that only one side has is left out of both, and its sum is marked `leaves_out_keys`.
 """
 
+import json
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from itertools import product
+from operator import attrgetter
 
 import polars as pl
 
+from stream_attr.release.metrics import metric_named
 from stream_attr.reports.facts import Facts
 from stream_attr.reports.keys import respelled
-from stream_attr.reports.released import Released
+from stream_attr.reports.released import Measure, Released
 from stream_attr.reports.rollup import covariance
 from stream_attr.reports.sums import GROUP, add_up, as_rows, by_key, by_time, time_sum
 
 _PART = [name for name in GROUP if name != "measure"]
 _CLEAR_MARGINS = 2
 _SAME_ROW = ["release", "window_start", "label"]
-# Each ratio with a public fact: its name, the metric, the fact, and whether the fact is the denominator.
+_CREDIT, _VALUES = attrgetter("sums_credit"), attrgetter("sums_values")
+# Each ratio with a public fact: its name, what the metric must sum, the fact, and whether the fact is the denominator.
 _WITH_FACTS = (
-    ("cost_per_conversion", "count", "spend", False),
-    ("return_on_spend", "value", "spend", True),
-    ("conversion_rate", "count", "clicks", True),
-    ("conversion_rate", "count", "impressions", True),
+    ("cost_per_conversion", _CREDIT, "spend", False),
+    ("return_on_spend", _VALUES, "spend", True),
+    ("conversion_rate", _CREDIT, "clicks", True),
+    ("conversion_rate", _CREDIT, "impressions", True),
 )
 RATIOS = pl.Schema(
     {
@@ -39,6 +45,7 @@ RATIOS = pl.Schema(
         "ci_low": pl.Float64(),
         "ci_high": pl.Float64(),
         "private": pl.Boolean(),
+        "leaves_out_keys": pl.Boolean(),
     }
 )
 
@@ -49,13 +56,14 @@ class Ratio:
     # Such as "revenue / orders".
     formula: str
     # The measure whose filter and rule it has.
-    measure: int
+    measure: Measure
     fact: str | None = None
+    fact_divides: bool = False
 
 
 @dataclass(frozen=True)
-class _Quotient:
-    """The rows of a value query, with `below` set on those of the count query that divides it."""
+class Quotient:
+    """The rows of a value query and, with `below` set, of the count query that divides it."""
 
     ratio: Ratio
     rows: pl.DataFrame
@@ -70,72 +78,82 @@ class _Quotient:
 
 
 @dataclass(frozen=True)
-class _WithFacts:
+class WithFacts:
     """The rows of one query, with a column for each public fact."""
 
-    ratios: list[tuple[Ratio, bool]]
+    ratios: list[Ratio]
     rows: pl.DataFrame
     facts: Facts
 
     def figures(self, released: Released, rows: pl.DataFrame) -> Iterator[tuple[Ratio, pl.DataFrame]]:
-        rows = self.facts.whole_periods(rows)
-        known = rows.group_by(_PART).agg(pl.col(self.facts.amounts).sum())
-        sums = add_up(released, rows)
-        for ratio, divides in self.ratios:
-            noisy, public = ("above", "below") if divides else ("below", "above")
+        if not self.facts.dated:
+            shown = released.rows.group_by("owner").agg(shown_windows=pl.col("window_start").n_unique())
+            rows = rows.join(shown, on="owner", maintain_order="left")
+        known, sums = self.facts.sums(rows, _PART), add_up(released, rows)
+        for ratio in self.ratios:
+            noisy, public = ("above", "below") if ratio.fact_divides else ("below", "above")
             amounts = known.select(*_PART, pl.col(str(ratio.fact)).alias(public))
             sides = _side(sums, noisy).join(amounts, on=_PART, maintain_order="left")
             exact = {f"{public}_variance": pl.lit(0.0), f"{public}_margin": pl.lit(0.0), "covariance": pl.lit(0.0)}
             yield ratio, _divide(sides.with_columns(**exact))
 
 
-Division = _Quotient | _WithFacts
+# Its rows are those of the windows that both sides have. `matched` says whether the other side has a row's key too.
+Division = Quotient | WithFacts
 
 
 def divisions(released: Released, facts: Facts | None) -> list[Division]:
     """A query with a threshold has none: its published keys are those whose noise happened to be kind."""
     parts = released.rows.filter(~pl.col("thresholded")).partition_by("measure", as_dict=True)
-    rows = {number: part for (number,), part in sorted(parts.items())}
-    return [*_order_values(released, rows), *(_with_facts(released, rows, facts) if facts else ())]
+    rows = {released.measures[number]: part for (number,), part in sorted(parts.items())}
+    return [*_order_values(rows), *(_with_facts(rows, facts) if facts else ())]
 
 
-def _order_values(released: Released, rows: dict[int, pl.DataFrame]) -> Iterator[Division]:
-    for pair in product(rows, repeat=2):
-        value, count = (released.measures[number] for number in pair)
-        if (value.metric, count.metric) != ("value", "count") or (value.where, value.rule) != (count.where, count.rule):
+def _order_values(rows: dict[Measure, pl.DataFrame]) -> Iterator[Division]:
+    for value, count in product(rows, repeat=2):
+        divides = metric_named(value.metric).sums_values and metric_named(count.metric).sums_credit
+        if not divides or (value.where, value.rule) != (count.where, count.rule):
             continue
-        above, below = rows[pair[0]].with_columns(label="key"), _labelled_like(rows[pair[1]], rows[pair[0]])
-        if not above[_SAME_ROW].equals(below[_SAME_ROW]):
-            below = below.join(above, on=_SAME_ROW, how="semi", maintain_order="left")
-            above = above.join(below, on=_SAME_ROW, how="semi", maintain_order="left")
-        if above.height:
+        above, below = rows[value].with_columns(label="key"), _labelled_like(rows[count], rows[value])
+        if above[_SAME_ROW].equals(below[_SAME_ROW]):
+            above, below = above.with_columns(matched=True), below.with_columns(matched=True)
+        else:
+            above, below = _matched_with(above, below), _matched_with(below, above)
+        if above["matched"].any():
             both = pl.concat([above.with_columns(below=False), below.with_columns(below=True)])
-            yield _Quotient(Ratio("order_value", f"{value.query} / {count.query}", pair[0]), both)
+            yield Quotient(Ratio("order_value", f"{value.query} / {count.query}", value), both)
+
+
+def _matched_with(rows: pl.DataFrame, others: pl.DataFrame) -> pl.DataFrame:
+    rows = rows.join(others, on=["release", "window_start"], how="semi", maintain_order="left")
+    rows = rows.join(others.select(*_SAME_ROW, matched=True), on=_SAME_ROW, how="left", maintain_order="left")
+    return rows.with_columns(pl.col("matched").fill_null(False))
 
 
 def _labelled_like(rows: pl.DataFrame, others: pl.DataFrame) -> pl.DataFrame:
     """Both sides show the same key, however their queries order the fields. Within a release, a query has one order."""
     examples = dict(others.group_by("release").agg(pl.col("key").first()).iter_rows())
+    releases: dict[tuple[tuple[str, ...], ...], list[int]] = {}
+    for release, key in rows.group_by("release", maintain_order=True).agg(pl.col("key").first()).iter_rows():
+        if release in examples:
+            releases.setdefault((tuple(json.loads(key)), tuple(json.loads(examples[release]))), []).append(release)
     parts = [rows.clear().with_columns(label="key")]
-    for (release,), own in rows.partition_by("release", as_dict=True).items():
-        if release in examples and (labels := respelled(own["key"], examples[release])) is not None:
+    for numbers in releases.values():
+        own = rows.filter(pl.col("release").is_in(numbers))
+        if (labels := respelled(own["key"], examples[numbers[0]])) is not None:
             parts.append(own.with_columns(label=labels))
     return pl.concat(parts, rechunk=True)
 
 
-def _with_facts(released: Released, rows: dict[int, pl.DataFrame], facts: Facts) -> Iterator[Division]:
-    for number, part in rows.items():
-        measure = released.measures[number]
+def _with_facts(rows: dict[Measure, pl.DataFrame], facts: Facts) -> Iterator[Division]:
+    for measure, part in rows.items():
         ratios = [
-            (
-                Ratio(name, f"{measure.query} / {fact}" if divides else f"{fact} / {measure.query}", number, fact),
-                divides,
-            )
-            for name, metric, fact, divides in _WITH_FACTS
-            if metric == measure.metric and fact in facts.amounts
+            Ratio(name, f"{measure.query} / {fact}" if divides else f"{fact} / {measure.query}", measure, fact, divides)
+            for name, suits, fact, divides in _WITH_FACTS
+            if suits(metric_named(measure.metric)) and fact in facts.amounts
         ]
-        if ratios and (matched := facts.attach(part, measure.where)).height:
-            yield _WithFacts(ratios, matched, facts)
+        if ratios and (attached := facts.attach(part, measure.where)).height and attached["matched"].any():
+            yield WithFacts(ratios, attached, facts)
 
 
 def _side(sums: pl.DataFrame, name: str) -> pl.DataFrame:
@@ -175,7 +193,16 @@ def ratio_rows(released: Released, over: Collection[str], facts: Facts | None) -
     parts = [RATIOS.to_frame()]
     for division in divisions(released, facts):
         rows = by_key(by_time(division.rows, time_sum(over), released.zone), over)
-        for ratio, figures in division.figures(released, rows):
-            named = as_rows(figures).with_columns(ratio=pl.lit(ratio.name), query=pl.lit(ratio.formula))
+        # A key that a plan added or removed has fewer windows than its week or month.
+        rows = rows.with_columns(
+            start=pl.col("window_start").filter(pl.col("matched")).min().over(_PART),
+            end=pl.col("window_end").filter(pl.col("matched")).max().over(_PART),
+        )
+        lacking = rows.filter(~pl.col("matched")).select(*_PART, leaves_out_keys=True).unique()
+        for ratio, figures in division.figures(released, rows.filter("matched")):
+            marked = figures.join(lacking, on=_PART, how="left", maintain_order="left")
+            named = as_rows(marked).with_columns(
+                pl.col("leaves_out_keys").fill_null(False), ratio=pl.lit(ratio.name), query=pl.lit(ratio.formula)
+            )
             parts.append(named.select(RATIOS.names()))
     return pl.concat(parts)

@@ -1,6 +1,7 @@
 """What is said in words about exactly the rows that a reader is shown."""
 
 from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -26,6 +27,9 @@ _UNITS = {
 }
 _ABOUT_A_QUERY = 'Query "'
 _UNNAMED = ""
+_SHOWN = ("release", "query", "window_start", "window_end")
+_SPAN = (pl.col("window_start").min(), pl.col("window_end").max())
+_REMEMBERED = 16
 
 
 class Details(NamedTuple):
@@ -42,29 +46,52 @@ class Statement(NamedTuple):
     details: list[Details]
 
 
+class ShownReleases:
+    """Which releases each owner is shown, gathered from a history that comes in pieces."""
+
+    def __init__(self) -> None:
+        self._terms: dict[int, Terms] = {}
+        self._distinct_terms: dict[str, Terms] = {}
+        self._own: dict[str, list[pl.DataFrame]] = {}
+        # Releases that count for every owner.
+        self._common: list[pl.DataFrame] = []
+
+    def add(self, piece: Released) -> None:
+        for number, terms in piece.terms.items():
+            self._terms[number] = self._distinct_terms.setdefault(terms.digest, terms)
+        spans = piece.rows.group_by("owner", "release", "query").agg(*_SPAN)
+        for (owner,), own in spans.partition_by("owner", as_dict=True).items():
+            self._own.setdefault(owner, []).append(own.select(_SHOWN))
+        # A query's name stays off the page of an owner who has no row of it.
+        self._common.append(piece.thresholds.with_columns(query=pl.lit(_UNNAMED)).select(_SHOWN))
+        if piece.profile is not None:
+            # An estimate reveals the profile that it came from, which may be of other releases and other terms.
+            self._common.append(piece.profile.group_by("release", "query").agg(*_SPAN).select(_SHOWN))
+
+    def statements(self, whole: Released) -> dict[str, Statement]:
+        """For each owner who has rows. `whole` gives the marks and the cost of all the pieces, and needs no rows."""
+        whole, found = replace(whole, terms=self._terms), {}
+        # Most owners are shown the same releases and queries.
+        known: dict[str, Statement] = {}
+        for owner, parts in self._own.items():
+            spans = pl.concat([*parts, *self._common]).group_by("release", "query").agg(*_SPAN).sort("release", "query")
+            if (text := spans.write_csv()) not in known:
+                shown = spans.group_by("release", maintain_order=True).agg(*_SPAN, "query")
+                known = {**dict(list(known.items())[-_REMEMBERED:]), text: _statement(whole, shown)}
+            found[owner] = known[text]
+        return found
+
+
 def statements(released: Released) -> dict[str, Statement]:
     """For each owner who has rows."""
-    rows = released.rows.select("owner", "release", "window_start", "window_end", "query")
-    owners = rows.select("owner").unique()
-    if released.thresholds.height:
-        # A query's name stays off the page of an owner who has no row of it.
-        silent = released.thresholds.with_columns(query=pl.lit(_UNNAMED)).unique()
-        rows = pl.concat([rows, owners.join(silent, how="cross").select(rows.columns)])
-    if released.profile is not None:
-        # An estimate reveals the profile that it came from, which may be of other releases and other terms.
-        rows = pl.concat([rows, owners.join(released.profile, how="cross").select(rows.columns)])
-    shown = rows.group_by("owner", "release").agg(
-        pl.col("window_start").min(), pl.col("window_end").max(), pl.col("query").unique()
-    )
-    return {
-        owner: _statement(released, part)
-        for (owner,), part in shown.sort("release").partition_by("owner", as_dict=True).items()
-    }
+    shown = ShownReleases()
+    shown.add(released)
+    return shown.statements(released)
 
 
 def _statement(released: Released, shown: pl.DataFrame) -> Statement:
     """`shown` has a row for each release, with the span and the queries of its rows."""
-    stretches: tuple[Stretch, ...] = tuple(shown.drop("owner", "query").rows())
+    stretches: tuple[Stretch, ...] = tuple(shown.drop("query").rows())
     queries = {name for names in shown["query"].to_list() for name in names}
     terms = [released.terms[number] for number, _, _ in stretches]
     asked = (set(names) - {PROFILE, _UNNAMED} for names in shown["query"].to_list())

@@ -47,7 +47,13 @@ def advance(project, day):
 def estimates(page):
     data = json.loads(re.search(r'id="data">(.*?)</script>', page)[1])
     found = [series for series in data["series"] if series.get("adjusted")]
-    return {series["query"]: series["points"]["all/total"]["value"][0] for series in found}
+    totals = [sum(array["digits"]) / 10 ** array["decimals"] if "digits" in array else None for array in data["arrays"]]
+    return {
+        series["query"]: sum(
+            totals[lines[0]] for name, lines in series["amounts"].items() if name in ("value", "extra")
+        )
+        for series in found
+    }
 
 
 @pytest.fixture
@@ -96,7 +102,7 @@ def test_an_advertisers_files_have_nothing_of_the_profile(regulars):
         assert "whole platform" in regulars.run("reports", *narrowing, "--adjust", "--out", split, status=1).err
         regulars.run("reports", *narrowing, "--out", split)
     files = files_in(split)
-    assert len(files) == 15 and not re.search(r'\(profile\)|past_bound|"adjusted"|"missing":', "".join(files.values()))
+    assert len(files) == 15 and not re.search(r'\(profile\)|past_bound|"adjusted"|"extra":', "".join(files.values()))
 
 
 def test_a_nights_page_uses_earlier_nights_and_states_their_terms(project):

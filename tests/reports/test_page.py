@@ -101,7 +101,7 @@ def test_a_hundred_thousand_cells(project, show, keys, window):
     page = show(project.out / "report.html")
     assert len(project.rows) > 100_000 and page.locator("*").count() < 3000
     assert page.inner_text(".badge") == "Exact: NOT private"
-    page.select_option("select", index=2)
+    page.select_option("select", "last=1")
     if keys > 1:
-        page.fill("input", f"p{keys - 1}.")
+        page.fill("input[type=search]", f"p{keys - 1}.")
     assert page.locator(".label").all_inner_texts() == [f"p{keys - 1}."]
