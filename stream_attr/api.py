@@ -74,6 +74,8 @@ class ReplayResult:
     charged: bool
     # The account's running total in the costliest epoch of this period; None for exact totals.
     epsilon_spent: float | None
+    # Set if `advance` passed over windows that a recovery withholds: the instant at which reports go on.
+    withheld_until: datetime | None = None
 
 
 def guarantee(config: Config | _Path) -> str:
@@ -115,12 +117,15 @@ def advance(
     rejected: _Path | None = None,
     max_rejected: str | int = "1%",
     dry_run: bool = False,
+    resume: bool = False,
+    simulate: bool = False,
 ) -> ReplayResult:
     """Takes in what is new and releases the windows that end by `until`, as `stream-attr advance` does."""
     config, given = _loaded(config), _given(impressions, conversions, events)
     edge = None if until is None else read_instant(until, config)
     options = Options(_path(out), exact, False, _path(triples), _path(rejected), max_rejected, dry_run=dry_run)
-    return _result(lambda options: run_advance(config, given, edge, options, allow_empty=allow_empty), options)
+    options = replace(options, allow_empty=allow_empty, resume=resume, simulate=simulate)
+    return _result(lambda options: run_advance(config, given, edge, options), options)
 
 
 def read_reports(
@@ -191,6 +196,7 @@ def _result(run: Callable[[Options], Outcome], options: Options) -> ReplayResult
         summary=replace(outcome.summary, notes=(*outcome.summary.notes, *warnings)),
         charged=bill is not None and bill.drawn and not options.dry_run,
         epsilon_spent=float(bill.total.epsilon) if bill else None,
+        withheld_until=None if outcome.withheld_until is None else to_datetime(outcome.withheld_until),
     )
 
 

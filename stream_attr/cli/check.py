@@ -41,14 +41,30 @@ def run(arguments: Namespace) -> None:
                     **terms,
                     "profile_share": float(config.profile_share),
                     "tuned_on_raw_data": config.tuned,
+                    "hold_missing_export": config.stream.hold_missing_export,
                     "queries": queries,
                 }
             )
         )
     else:
-        print(paragraphs(state_guarantee(config)))
+        print(paragraphs([*state_guarantee(config), _about_stops(config)]))
     for note in _notes(config):
         say(note)
+
+
+def _about_stops(config: Config) -> str:
+    condition = (
+        "With nightly runs, the guarantee holds given the same stops. One user's rows can stop a night, and a night "
+        "that is made up later counts late conversions on other days. So such a stop sticks until an operator clears "
+        "it, and that a job stopped is not protected."
+    )
+    if config.stream.hold_missing_export:
+        return f"{condition} A stop for want of a new file sticks too."
+    return (
+        f"{condition} A stop for want of a new file heals unattended. That is safe only if no one user decides it: "
+        "the exporter must write a file even when it has no rows, and no rows that are dated in a later night's "
+        "windows. If you cannot promise that, set stream.hold_missing_export = true."
+    )
 
 
 def _notes(config: Config) -> Iterator[str]:

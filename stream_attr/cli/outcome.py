@@ -43,6 +43,7 @@ def running(config: Config, arguments: Namespace) -> Iterator[Options]:
                 progress=progress,
                 dry_run=arguments.dry_run,
                 warn=lambda message: say(printable(message)),
+                **{flag: getattr(arguments, flag, False) for flag in ("allow_empty", "resume", "simulate")},
             )
     except (KeyboardInterrupt, SystemExit, OSError, MemoryError) as error:
         after = _releases(config) if charging else None

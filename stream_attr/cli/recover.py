@@ -12,7 +12,7 @@ from stream_attr.stepping.diagnosis import Diagnosis
 
 def run(arguments: Namespace) -> int:
     config = load_config(arguments.config)
-    with ProgressLine() as progress, _diagnose(config, progress) as diagnosis:
+    with ProgressLine() as progress, _diagnose(config, progress, arguments.logs) as diagnosis:
         print(paragraphs([diagnosis.summary, *map(str, diagnosis.offers)]), flush=True)
         if diagnosis.offers and (arguments.yes or arguments.withhold or arguments.charge_again):
             accept = diagnosis.chosen(withhold=arguments.withhold, charge_again=arguments.charge_again)
@@ -20,9 +20,9 @@ def run(arguments: Namespace) -> int:
         return 0
 
 
-def _diagnose(config: Config, progress: ProgressLine) -> AbstractContextManager[Diagnosis]:
+def _diagnose(config: Config, progress: ProgressLine, places: list[str]) -> AbstractContextManager[Diagnosis]:
     if nights.is_nightly(config):
-        return nights.diagnose(config, progress)
+        return nights.diagnose(config, progress, places)
     # Nightly runs need not load the Kafka clients.
     from stream_attr.stream.commands import recover as stream
 

@@ -15,6 +15,7 @@ class StreamSettings:
     session_timeout: int
     state_dir: Path
     http: tuple[str, int]
+    hold_missing_export: bool
 
 
 STREAM_KEYS = tuple(StreamSettings.__dataclass_fields__)
@@ -34,4 +35,5 @@ def read_stream(root: Table) -> StreamSettings:
         session_timeout=session_timeout,
         state_dir=table.path("state_dir", "state"),
         http=(http[0].strip("[]"), http[1]),
+        hold_missing_export=table.flag("hold_missing_export"),
     )

@@ -7,15 +7,15 @@ from dataclasses import dataclass
 import polars as pl
 
 from stream_attr.config.model import Config
-from stream_attr.core.arrays import Ints
-from stream_attr.core.columns import KINDS, Kind, event_schema
+from stream_attr.core.columns import KINDS, event_schema
 from stream_attr.drafting.sampling import Sample
 from stream_attr.errors import InputError
+from stream_attr.events.chunks import Events
 from stream_attr.events.formats.format import Piece
 from stream_attr.events.formats.registry import Input
 from stream_attr.events.id_notes import IdNotes
 from stream_attr.events.mapping import Mapper
-from stream_attr.events.passes import FilePasses, Outcome
+from stream_attr.events.passes import FilePasses, ReadPiece
 from stream_attr.release.measure import measure
 from stream_attr.runs.rejected import DEFAULT_LIMIT, RejectedRows
 from stream_attr.runs.summary import Summary, advice, summarize
@@ -31,7 +31,7 @@ class Trial:
     is_whole: bool
 
 
-class _FileStart(FilePasses):
+class _FileStart(FilePasses[Events]):
     """A second pass, which settles a question such as the order of dates, stops where the first did."""
 
     _rows = 0
@@ -45,20 +45,15 @@ class _FileStart(FilePasses):
                 return
             yield piece
 
-    def work(self, piece: Piece) -> Outcome:
-        outcome = super().work(piece)
-        self._rows += outcome.chunk.read
-        return outcome
+    def work(self, piece: Piece) -> ReadPiece[Events]:
+        read = super().work(piece)
+        self._rows += read.chunk.read
+        return read
 
 
 def try_draft(config: Config, given: Mapping[str, Sequence[Sample]]) -> Trial:
     events = {kind: [pl.DataFrame(schema=event_schema(kind, config.fields(kind)))] for kind in KINDS}
     rejected, ids, tally, is_whole = RejectedRows(DEFAULT_LIMIT), IdNotes(), Counter[str](), True
-
-    def take(kind: Kind, batch: pl.DataFrame, _files: Ints) -> None:
-        events[kind].append(batch)
-        ids.add(kind, batch)
-        tally[f"{kind}s"] += batch.height
 
     for role, samples in given.items():
         mapper = Mapper(config, [kind for kind in KINDS if role in (kind, "both")], skip_anonymous=True)
@@ -67,11 +62,15 @@ def try_draft(config: Config, given: Mapping[str, Sequence[Sample]]) -> Trial:
             if tally["read"] >= enough or number >= _FILES_OF_A_ROLE:
                 is_whole = False
                 break
-            file = _FileStart(0, Input(source, mapper.request, mapper.file_settings), mapper, take)
+            file = _FileStart(0, Input(source, mapper.request, mapper.file_settings), mapper, lambda batch: batch)
             for chunk in file.read_whole():
                 tally.update(read=chunk.read, ignored=chunk.ignored)
                 ids.anonymous.update(chunk.anonymous)
                 rejected.record(source.label, chunk)
+                for kind, frame, *_ in chunk.batches:
+                    events[kind].append(frame)
+                    ids.merge(IdNotes.of(kind, frame))
+                    tally[f"{kind}s"] += frame.height
             is_whole &= file.cut_at is None
     measured = measure(config.design, pl.concat(events["impression"]), pl.concat(events["conversion"]))
     tally.update(measured.tally)

@@ -1,10 +1,12 @@
-"""The accounts of a table once its events are handed over: rows read, ignored and unusable, by file and by kind."""
+"""What reading a table gives: its events, and the rows read, ignored and unusable, by file and by kind."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
+import polars as pl
 
 from stream_attr.core.arrays import Ints, Mask
 from stream_attr.core.columns import Kind
@@ -12,9 +14,20 @@ from stream_attr.events.formats.format import Piece
 from stream_attr.events.mapping import Mapped, Mapper
 from stream_attr.events.table import Rejection
 
+Prepared = TypeVar("Prepared")
+
+
+class Events(NamedTuple):
+    kind: Kind
+    frame: pl.DataFrame
+    # For each event, the position of its log among those being read.
+    files: Ints
+    # As in `Mapped.former`.
+    former: pl.DataFrame | None = None
+
 
 @dataclass
-class Chunk:
+class Chunk(Generic[Prepared]):
     """Part of one file."""
 
     read: int
@@ -26,18 +39,22 @@ class Chunk:
     progress: float
     header: Sequence[str] | None
     member: str
-    # Where several files were read as one table, the counts by kind are all on the first file's chunk.
-    events: Counter[Kind] = field(default_factory=Counter)
+    # Where several files were read as one table, all of the following are on the first file's chunk.
+    usable: Counter[Kind] = field(default_factory=Counter)
     unusable: Counter[Kind] = field(default_factory=Counter)
     # Ignored rows whose user is a placeholder.
     anonymous: Counter[Kind] = field(default_factory=Counter)
+    empty_values: int = 0
+    former_ids: set[str] = field(default_factory=set)
+    # What the caller's `prepare` made of each kind's events.
+    batches: list[Prepared] = field(default_factory=list)
 
-    def from_line(self, first: int) -> "Chunk":
+    def from_line(self, first: int) -> "Chunk[Prepared]":
         self.rejections = [rejection._replace(line=first + rejection.line) for rejection in self.rejections]
         return self
 
 
-def chunk_of(piece: Piece, mapper: Mapper, mapped: Mapped) -> Chunk:
+def chunk_of(piece: Piece, mapper: Mapper, mapped: Mapped) -> Chunk[Any]:
     """Its lines count from 0 within the table."""
     records = [mapped.table.count_records(rejection.original) for rejection in mapped.rejections]
     rejections = [
@@ -45,7 +62,7 @@ def chunk_of(piece: Piece, mapper: Mapper, mapped: Mapped) -> Chunk:
         for each, count in zip(mapped.rejections, records, strict=True)
     ]
     read = mapped.read + sum(records) - len(records)
-    events = Counter({kind: len(rows) for kind, rows in mapped.rows.items()})
+    usable = Counter({kind: len(rows) for kind, rows in mapped.rows.items()})
     unusable = Counter(dict(_unusable(mapper, mapped))) if rejections else Counter()
     return Chunk(
         read,
@@ -55,9 +72,11 @@ def chunk_of(piece: Piece, mapper: Mapper, mapped: Mapped) -> Chunk:
         piece.progress,
         piece.header,
         piece.member,
-        events,
+        usable,
         unusable,
         mapped.anonymous,
+        mapped.empty_values,
+        mapped.former_ids,
     )
 
 
@@ -82,18 +101,20 @@ def _mentions(original: bytes, conditions: Iterable[Sequence[str]]) -> bool:
     return all(any(value.lower() in text for value in values) for values in conditions)
 
 
-def chunks_by_file(piece: Piece, mapper: Mapper, mapped: Mapped, edges: Ints) -> list[Chunk]:
+def chunks_by_file(piece: Piece, mapper: Mapper, mapped: Mapped, edges: Ints) -> list[Chunk[Any]]:
     """For a table of several files, of which file n has the lines from `edges[n]` to `edges[n + 1]`."""
     whole = chunk_of(piece, mapper, mapped)
     files = np.searchsorted(edges, mapped.table.starts(), side="right") - 1
     ignored = ~np.logical_or.reduce(list(mapped.selected.values()))
     failed = np.logical_or.reduce([_failed(mapped, kind) for kind in mapped.selected])
     counts = (np.bincount(files[rows], minlength=len(edges) - 1).tolist() for rows in (~failed, ignored))
-    chunks = [Chunk(read, others, [], [], 1, piece.header, "") for read, others in zip(*counts, strict=True)]
+    chunks = [Chunk[Any](read, others, [], [], 1, piece.header, "") for read, others in zip(*counts, strict=True)]
     for rejection, records in zip(whole.rejections, whole.records, strict=True):
         file = int(np.searchsorted(edges, rejection.line, side="right")) - 1
         chunks[file].read += records
         chunks[file].rejections.append(rejection._replace(line=rejection.line - int(edges[file]) + piece.skipped + 1))
         chunks[file].records.append(records)
-    chunks[0].events, chunks[0].unusable, chunks[0].anonymous = whole.events, whole.unusable, whole.anonymous
+    first = chunks[0]
+    chunks[0] = replace(whole, read=first.read, ignored=first.ignored, progress=1, member="")
+    chunks[0].rejections, chunks[0].records = first.rejections, first.records
     return chunks

@@ -1,9 +1,10 @@
 """Tells the operator about placeholders, line items, and ids too common to be one person or one event."""
 
 import re
-import threading
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
 import polars as pl
@@ -19,57 +20,66 @@ _SHARE, _FEWEST, _LEAD, _RIVAL_RANK = 0.01, 10, 8, 5
 _DOUBTFUL = re.compile(r"(?i)[0.:\-]+|-1(\.0)?|-?9{3,}|[f\-]{12,}|na|guest|test|default|false|true|empty|missing|\?+")
 
 
+@dataclass
 class IdNotes:
-    """Samples each row's ids with one chance in `_odds`, which doubles whenever the sample is full."""
+    """Every row draws a random rank, and a sample is the rows of lowest rank, so two samples merge into a fair one."""
 
-    def __init__(self) -> None:
-        self.anonymous: Counter[Kind] = Counter()
-        self._line_items = self._hidden_values = 0
-        self._lock = threading.Lock()
-        self._random = np.random.default_rng(0)
-        self._odds = dict.fromkeys(KINDS, 1)
-        self._ids: dict[Kind, list[tuple[str, str | None]]] = {kind: [] for kind in KINDS}
+    anonymous: Counter[Kind] = field(default_factory=Counter)
+    line_items: int = 0
+    hidden_values: int = 0
+    # ID_FIELDS and `rank`.
+    samples: dict[Kind, pl.DataFrame] = field(default_factory=dict)
 
-    def add(self, kind: Kind, events: pl.DataFrame) -> None:
-        line_items = _count_line_items(events) if kind == "conversion" else 0
-        hidden_values = _count_hidden_values(events) if kind == "conversion" else 0
-        with self._lock:
-            self._line_items += line_items
-            self._hidden_values += hidden_values
-            kept = self._ids[kind]
-            while len(kept) + events.height // self._odds[kind] > _SAMPLE_ROWS:
-                self._odds[kind] *= 2
-                kept[:] = [ids for ids, stays in zip(kept, self._random.random(len(kept)) < 0.5, strict=True) if stays]
-            if count := self._random.binomial(events.height, 1 / self._odds[kind]):
-                rows = pl.Series(self._random.choice(events.height, count, replace=False))
-                kept += zip(*(events[name].gather(rows).to_list() for name in ID_FIELDS), strict=True)
+    @classmethod
+    def of(cls, kind: Kind, events: pl.DataFrame) -> Self:
+        # Seeded by the batch, so that the same logs give the same notes.
+        random = np.random.default_rng([events.height, *events["timestamp"][:1].to_numpy().view(np.uint64)])
+        count = min(events.height, _SAMPLE_ROWS)
+        # The lowest of so many exponential ranks, without drawing them all.
+        ranks = np.cumsum(random.exponential(size=count) / (events.height - np.arange(count)))
+        rows = pl.Series(random.choice(events.height, count, replace=False))
+        # Adding "" copies the text, which would otherwise pin the whole batch's.
+        sample = pl.DataFrame([*(events[name].gather(rows) + "" for name in ID_FIELDS), pl.Series("rank", ranks)])
+        if kind == "impression":
+            return cls(samples={kind: sample})
+        return cls(Counter(), _count_line_items(events), _count_hidden_values(events), {kind: sample})
+
+    def merge(self, other: Self) -> None:
+        self.anonymous.update(other.anonymous)
+        self.line_items += other.line_items
+        self.hidden_values += other.hidden_values
+        for kind, sample in other.samples.items():
+            both = pl.concat([self.samples.get(kind, sample.clear()), sample], rechunk=True)
+            self.samples[kind] = both[np.argsort(both["rank"].to_numpy(), kind="stable")[:_SAMPLE_ROWS]]
 
     def notes(self) -> Iterator[str]:
-        if self._line_items:
+        if self.line_items:
             yield (
-                f"{self._line_items:,} conversions have no id and no value, and follow one of the same user and "
+                f"{self.line_items:,} conversions have no id and no value, and follow one of the same user and "
                 "instant. If they are an order's line items, each now counts as an order: in "
                 "input.conversions.columns, take `id` from a column that names the order on every row."
             )
-        if self._hidden_values:
+        if self.hidden_values:
             yield (
-                f"{self._hidden_values:,} conversions lose their value to an earlier row with the same id and "
+                f"{self.hidden_values:,} conversions lose their value to an earlier row with the same id and "
                 'none. To leave blank rows out, set value = { exclude = [""] } under [input.conversions.clean].'
             )
-        for kind, sample in self._ids.items():
+        for kind in KINDS:
+            sample = self.samples.get(kind)
             if left_out := self.anonymous[kind]:
                 yield (
                     f"{left_out:,} {kind} rows were ignored, since their user_id is a placeholder, such as 'null' or "
                     f'an all-zero UUID. To try another column, set user_id = {{ fallback = "COLUMN" }} under '
                     f"[input.{kind}s.clean]."
                 )
-            for position, field in enumerate(ID_FIELDS):
-                counts = Counter(ids[position] for ids in sample if ids[position] is not None)
-                for value, count in _standing_out(counts, len(sample)):
-                    whole, step = ("one user", "exclude") if field == "user_id" else ("copies", "missing")
+            if sample is None:
+                continue
+            for name in ID_FIELDS:
+                for value, count in _standing_out(Counter(sample[name].drop_nulls().to_list()), len(sample)):
+                    whole, step = ("one user", "exclude") if name == "user_id" else ("copies", "missing")
                     yield (
-                        f"About {count / len(sample):.0%} of the {kind}s have the {field} {excerpt(value)}, and count "
-                        f"as {whole}. If it is a placeholder, set {field} = {{ {step} = [{as_setting(value)}] }} under "
+                        f"About {count / len(sample):.0%} of the {kind}s have the {name} {excerpt(value)}, and count "
+                        f"as {whole}. If it is a placeholder, set {name} = {{ {step} = [{as_setting(value)}] }} under "
                         "[input.clean]."
                     )
 

@@ -2,8 +2,8 @@
 
 Reading has three stages, each a little ahead of the next. Threads open the coming files and unpack their starts. The
 caller's thread then goes through them in order, cutting large files into pieces and gathering small ones into bundles.
-Threads parse and map those, and hand over their events. So one huge file and thousands of tiny ones both keep every
-core busy with tables of about the same size.
+Threads parse and map those, and return what they make of the events. So one huge file and thousands of tiny ones both
+keep every core busy with tables of about the same size.
 """
 
 import os
@@ -22,16 +22,16 @@ import polars as pl
 from stream_attr.config.model import Config
 from stream_attr.core.columns import KINDS, Kind
 from stream_attr.errors import InputError
-from stream_attr.events.chunks import Chunk
+from stream_attr.events.chunks import Chunk, Events, Prepared
 from stream_attr.events.formats.format import Piece
 from stream_attr.events.formats.registry import Input
 from stream_attr.events.mapping import Mapper
-from stream_attr.events.passes import FilePasses, Take, read_together
+from stream_attr.events.passes import FilePasses, read_together
 from stream_attr.events.sources import compression
 from stream_attr.events.sources.listing import Finder
 from stream_attr.events.sources.source import Source, blaming
 
-__all__ = ["Chunk", "Log", "Progress", "Take", "in_parallel", "open_logs", "read_logs"]
+__all__ = ["Chunk", "Events", "Log", "Progress", "in_parallel", "open_logs", "read_logs"]
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 # Called with the name of a stage, its part done from 0 to 1, and the rows read so far.
@@ -40,7 +40,7 @@ Progress = Callable[[str, float, int], None]
 THREADS = min(pl.thread_pool_size() + 1, 5)
 _FILES_OPENED_TOGETHER, _BYTES_OPENED_TOGETHER = 32, 1 << 20
 # A job runs on any thread. It returns what is left to do, in order, on the caller's: naming each chunk's log.
-_Job = Callable[[], Callable[[], Iterable[tuple[int, Chunk]]]]
+_Job = Callable[[], Callable[[], Iterable[tuple[int, Chunk[Prepared]]]]]
 
 
 @dataclass(frozen=True)
@@ -106,46 +106,51 @@ def in_parallel(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterat
             yield running.popleft().result()
 
 
-def read_logs(logs: Sequence[Log], take: Take) -> Iterator[tuple[Log, Chunk]]:
-    """Hands batches of events to `take`, on any thread and in any order. Chunks come in the order of the logs."""
-    for remainder in in_parallel(lambda job: job(), _jobs(logs, take)):
+def read_logs(logs: Sequence[Log], prepare: Callable[[Events], Prepared]) -> Iterator[tuple[Log, Chunk[Prepared]]]:
+    """The chunks, in the order of the logs, each with what `prepare` made of its events.
+
+    `prepare` runs wherever the rows are parsed, so it must change nothing. Whoever takes the chunks merges its results.
+    """
+    for remainder in in_parallel(lambda job: job(), _jobs(logs, prepare)):
         yield from ((logs[number], chunk) for number, chunk in remainder())
 
 
-def _jobs(logs: Sequence[Log], take: Take) -> Iterator[_Job]:
+def _jobs(logs: Sequence[Log], prepare: Callable[[Events], Prepared]) -> Iterator[_Job[Prepared]]:
     waiting: list[Input] = []
     waiting_key, size = None, 0
-    for number, (opened, key) in enumerate(_prepared(logs)):
+    for number, (opened, key) in enumerate(_opened(logs)):
         key = None if key is None else (key, logs[number].mapper)
         if waiting and (key != waiting_key or size + opened.bytes_held > compression.BLOCK_BYTES):
-            yield partial(_bundle_job, number - len(waiting), waiting, logs[number - 1].mapper, take)
+            yield partial(_bundle_job, number - len(waiting), waiting, logs[number - 1].mapper, prepare)
             waiting, size = [], 0
         if key is None:
-            yield from _file_jobs(number, FilePasses(number, opened, logs[number].mapper, take))
+            yield from _file_jobs(number, FilePasses(number, opened, logs[number].mapper, prepare))
         else:
             waiting, waiting_key, size = [*waiting, opened], key, size + opened.bytes_held
     if waiting:
-        yield partial(_bundle_job, len(logs) - len(waiting), waiting, logs[-1].mapper, take)
+        yield partial(_bundle_job, len(logs) - len(waiting), waiting, logs[-1].mapper, prepare)
 
 
-def _bundle_job(first: int, inputs: list[Input], mapper: Mapper, take: Take) -> Callable[[], list[tuple[int, Chunk]]]:
-    chunks = read_together(first, inputs, mapper, take)
+def _bundle_job(
+    first: int, inputs: list[Input], mapper: Mapper, prepare: Callable[[Events], Prepared]
+) -> Callable[[], list[tuple[int, Chunk[Prepared]]]]:
+    chunks = read_together(first, inputs, mapper, prepare)
     return lambda: chunks
 
 
-def _file_jobs(number: int, file: FilePasses) -> Iterator[_Job]:
-    def job(piece: Piece) -> Callable[[], Iterable[tuple[int, Chunk]]]:
-        outcome = file.work(piece)
-        return lambda: ((number, chunk) for chunk in file.record(outcome))
+def _file_jobs(number: int, file: FilePasses[Prepared]) -> Iterator[_Job[Prepared]]:
+    def job(piece: Piece) -> Callable[[], Iterable[tuple[int, Chunk[Prepared]]]]:
+        read = file.work(piece)
+        return lambda: ((number, chunk) for chunk in file.record(read))
 
     yield from (partial(job, piece) for piece in file.pieces())
     yield lambda: lambda: ((number, chunk) for chunk in file.finish(in_parallel))
 
 
-def _prepared(logs: Sequence[Log]) -> Iterator[tuple[Input, Hashable | None]]:
-    for ready, later in in_parallel(_prepare_some, _groups(logs)):
+def _opened(logs: Sequence[Log]) -> Iterator[tuple[Input, Hashable | None]]:
+    for ready, later in in_parallel(_open_some, _groups(logs)):
         yield from ready
-        yield from map(_prepare, later)
+        yield from map(_open, later)
 
 
 def _groups(logs: Sequence[Log]) -> Iterator[list[Log]]:
@@ -160,16 +165,16 @@ def _groups(logs: Sequence[Log]) -> Iterator[list[Log]]:
     yield group
 
 
-def _prepare_some(logs: list[Log]) -> tuple[list[tuple[Input, Hashable | None]], list[Log]]:
+def _open_some(logs: list[Log]) -> tuple[list[tuple[Input, Hashable | None]], list[Log]]:
     """Leaves the rest for later once a block's worth is held, since small files can unpack to much."""
     ready, size = list[tuple[Input, Hashable | None]](), 0
     while len(ready) < len(logs) and size < compression.BLOCK_BYTES:
-        ready.append(_prepare(logs[len(ready)]))
+        ready.append(_open(logs[len(ready)]))
         size += ready[-1][0].bytes_held
     return ready, logs[len(ready) :]
 
 
-def _prepare(log: Log) -> tuple[Input, Hashable | None]:
+def _open(log: Log) -> tuple[Input, Hashable | None]:
     opened = Input(log.source, log.mapper.request, log.mapper.file_settings)
     with blaming(log.source):
         return opened, opened.prepare()

@@ -12,9 +12,11 @@ from typing import NamedTuple
 from xxhash import xxh3_128, xxh3_128_hexdigest
 
 from stream_attr.config.model import Config
-from stream_attr.errors import StateError
+from stream_attr.errors import StateError, naming
 
-_LOCK, _CURRENT = "lock", "current.json"
+_LOCK = "lock"
+# The only files that are replaced: the newest night that this folder has seen, and a stop that has not been cleared.
+CURRENT, STOP = "current.json", "stop.json"
 _READ_BYTES = 1 << 18
 
 
@@ -54,7 +56,8 @@ class StateFolder:
     def put(self, prefix: str, data: bytes, *, by_checksum: bool = False) -> StoredFile:
         digest = checksum(data)
         name = self.create(prefix, digest if by_checksum else None)
-        self.locate(name).write_bytes(data)
+        with naming(self.locate(name)):
+            self.locate(name).write_bytes(data)
         return StoredFile(name, digest)
 
     def get(self, file: StoredFile) -> bytes:
@@ -96,27 +99,37 @@ class StateFolder:
 
     def keep_only(self, names: Collection[str]) -> None:
         for path in self.path.iterdir():
-            if path.name not in names and path.name not in (_LOCK, _CURRENT) and path.is_file():
+            if path.name not in names and path.name not in (_LOCK, CURRENT, STOP) and path.is_file():
                 path.unlink()
 
     def current(self) -> bytes | None:
+        return self.note(CURRENT)
+
+    def set_current(self, data: bytes) -> None:
+        self.set_note(CURRENT, data)
+
+    def note(self, name: str) -> bytes | None:
         try:
-            return (self.path / _CURRENT).read_bytes()
+            return (self.path / name).read_bytes()
         except FileNotFoundError:
             return None
 
-    def set_current(self, data: bytes) -> None:
-        unfinished = self.locate(self.put("current", data).name)
-        self._written.discard(unfinished.name)
-        _sync(unfinished)
-        unfinished.replace(self.path / _CURRENT)
+    def set_note(self, name: str, data: bytes | None) -> None:
+        if data is None:
+            (self.path / name).unlink()
+        else:
+            unfinished = self.locate(self.put(name.removesuffix(".json"), data).name)
+            self._written.discard(unfinished.name)
+            _sync(unfinished)
+            unfinished.replace(self.path / name)
         _sync(self.path)
 
 
 def _sync(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
-        os.fsync(descriptor)
+        with naming(path):
+            os.fsync(descriptor)
     finally:
         os.close(descriptor)
 

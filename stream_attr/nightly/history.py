@@ -10,7 +10,7 @@ from stream_attr.config.plans import Timeline
 from stream_attr.core.arrays import Hashes, opens_run
 from stream_attr.core.columns import KINDS, Kind, counted_times
 from stream_attr.events.reader import in_parallel
-from stream_attr.nightly.segments import Found, Segment, SegmentReader
+from stream_attr.nightly.segments import Found, Segment, SegmentReader, events_digest, pair_keys
 from stream_attr.stepping.cursor import ROUTE, Cursor
 from stream_attr.stepping.expiry import history_needed
 
@@ -48,6 +48,19 @@ class StoredHistory:
             for some in times:
                 found.update(np.unique(windows.numbers(some[(start <= some) & (some < end)])).tolist())
         return found
+
+    def digest(self, watermark: int) -> int:
+        """Of exactly the events that still matter at `watermark`, however they are filed."""
+        oldest, total = history_needed(self._timeline, watermark), 0
+        for each in (each for each in self._segments if each.newest >= oldest):
+            if each.digest is None:
+                each.digest = self._digest_since(each, each.oldest)
+            total += each.digest if each.oldest >= oldest else self._digest_since(each, oldest)
+        return total % 2**64
+
+    def _digest_since(self, segment: Segment, oldest: int) -> int:
+        recent = (events.filter(pl.col("timestamp") >= oldest) for events in self._reader.read_all(segment))
+        return sum(events_digest(segment.kind, events, pair_keys(events)) for events in recent) % 2**64
 
     def pending(self, first: Cursor, watermark: int, limit: int) -> tuple[pl.DataFrame, Cursor]:
         """The keys of every segment that has events due. A step ends between two instants."""

@@ -15,11 +15,14 @@ from stream_attr.events.reader import open_logs
 from stream_attr.ledger import records
 from stream_attr.ledger.ledger import Ledger
 from stream_attr.ledger.terms import Terms
-from stream_attr.nightly.completeness import check_events, gap_notes
+from stream_attr.nightly.completeness import check_events, check_over, gap_notes, unfinished_notes
 from stream_attr.nightly.folder import open_folder
 from stream_attr.nightly.journal import Drawn, Journal
+from stream_attr.nightly.known_files import reads_values
 from stream_attr.nightly.night import Night
 from stream_attr.nightly.night_log import NightLog
+from stream_attr.nightly.state import State
+from stream_attr.nightly.stops import check_not_stopped, sticking
 from stream_attr.nightly.summary import night_summary
 from stream_attr.release.rows import MAX_CELLS, ROWS
 from stream_attr.release.totals import merge
@@ -48,7 +51,7 @@ class _Due:
     terms: Terms
 
 
-def run_advance(config: Config, given: Given, until: int | None, options: Options, *, allow_empty: bool) -> Advanced:
+def run_advance(config: Config, given: Given, until: int | None, options: Options) -> Advanced:
     check_request(config, given, options)
     with ExitStack() as stack:
         ledger = stack.enter_context(Ledger(config))
@@ -62,38 +65,52 @@ def run_advance(config: Config, given: Given, until: int | None, options: Option
         timeline = _plans(config, recorded, state.watermark, options)
         before, edge = state.watermark, _last_edge(config, timeline.period, until)
         due = _due(timeline, max(before, state.withheld_until), edge, exact=options.exact)
-        logs = stack.enter_context(open_logs(timeline.reading, given))
+        check_not_stopped(folder, timeline, options)
+        if due and not options.simulate:
+            check_over(edge, _now())
+        with sticking(folder, timeline, options, listing=True):
+            logs = stack.enter_context(open_logs(timeline.reading, given))
         check_outputs(config, logs, options)
         bill = None if options.exact else _bill(journal, state.run, due, max(edge - 1, timeline.period.start), options)
 
-        night, totals = Night(timeline, state, folder, options.progress), merge([])
-        with rejected_rows(options) as rejected:
+        night = Night(timeline, state, folder, options.progress)
+        passed_over = edge >= max(before, NEVER + 1) and min(before, edge - 1) < state.withheld_until
+        withheld = state.withheld_until if passed_over else None
+        with sticking(folder, timeline, options), rejected_rows(options) as rejected:
             if before < timeline.period.end:
-                widened = recorded is not None and recorded.columns != timeline.columns
-                night.take_in(logs, max(before, edge, timeline.period.start), rejected, options.memory, again=widened)
-        if due:
-            check_events(night, due[0].start, edge, _now(), allow_empty=allow_empty)
-            for note in () if allow_empty else gap_notes(night, due[0].start, edge):
+                widened = recorded is not None and _reads_more(timeline, recorded, state)
+                until = max(before, edge, timeline.period.start)
+                night.take_in(logs, until, rejected, options.memory, widened=widened)
+            for note in unfinished_notes(night.fresh):
                 options.warn(note)
-        if edge > before:
-            with triples_file(options.triples) as on_triples:
-                totals = night.attribute(edge, on_triples)
-        summary = night_summary(night, rejected.counts, before)
+            if due and not options.allow_empty:
+                check_events(night, due[0].start, edge)
+                for note in gap_notes(night, due[0].start, edge):
+                    options.warn(note)
+            with triples_file(options.triples if edge > before else None) as on_triples:
+                totals = night.attribute(edge, on_triples) if edge > before else merge([])
+            drawn = [] if options.dry_run else [_draw(each, totals) for each in due]
+        summary = night_summary(night, rejected.counts, before, totals)
         if options.dry_run:
-            return Advanced(None, summary, rejected.lines(), bill, (due[0].start, edge) if due else None)
+            span = (due[0].start, edge) if due else None
+            return Advanced(None, summary, rejected.lines(), bill, span, withheld_until=withheld)
 
         if night.read or edge > before or timeline is not recorded:
             night.forget(logs)
             plans = [] if timeline is recorded else [ledger.planning(revision + 1, timeline)]
             log = NightLog.of(night, before, totals).write(config.name, state.night + 1)
-            journal.commit(state, timeline, [_draw(each, totals) for each in due], plans, [log])
+            journal.commit(state, timeline, drawn, plans, [log])
         releases = journal.delivery_through(edge)
         if options.out:
             write_reports(options.out, Released.read(ledger, config, releases))
         rows = pl.concat([ROWS.to_frame(), *ledger.rows(releases)])
         journal.mark_delivered(releases)
         span = (releases[0].start, releases[-1].end) if releases else None
-        return Advanced(rows, summary, rejected.lines(), bill, span)
+        return Advanced(rows, summary, rejected.lines(), bill, span, withheld_until=withheld)
+
+
+def _reads_more(timeline: Timeline, recorded: Timeline, state: State) -> bool:
+    return recorded.columns != timeline.columns or (reads_values(timeline) and not state.valued)
 
 
 def _plans(config: Config, recorded: Timeline | None, watermark: int, options: Options) -> Timeline:

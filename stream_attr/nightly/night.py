@@ -3,7 +3,7 @@
 A nightly run stops only at window edges, so every window that it has summed into is complete.
 """
 
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -11,20 +11,21 @@ import polars as pl
 
 from stream_attr.config.plans import Timeline
 from stream_attr.core.calendar import FOREVER, NEVER
-from stream_attr.core.columns import Kind
 from stream_attr.errors import InputError
 from stream_attr.events.reader import Log, Progress, read_logs
 from stream_attr.nightly.counters import CounterStore
+from stream_attr.nightly.finding_logs import head_digest
 from stream_attr.nightly.folder import StateFolder
 from stream_attr.nightly.history import StoredHistory, reader_schemas
 from stream_attr.nightly.intake import NightlyIntake
-from stream_attr.nightly.known_files import log_key, must_read, reading_of
+from stream_attr.nightly.known_files import is_new, log_key, must_read, reading_of, reads_values
 from stream_attr.nightly.segments import SegmentReader
 from stream_attr.nightly.state import KnownFile, Reading, State
 from stream_attr.release.clipping import Clipping
 from stream_attr.release.measure import TripleSink
 from stream_attr.release.totals import merge
-from stream_attr.runs.reading import CheckedReading
+from stream_attr.runs.findings import Findings
+from stream_attr.runs.reading import read_checked
 from stream_attr.runs.rejected import RejectedRows
 from stream_attr.stepping.counters import FIRST_KEY
 from stream_attr.stepping.cursor import Cursor
@@ -57,43 +58,60 @@ class Night:
     tally: Counter[str] = field(default_factory=Counter)
     undeclared: Counter[str] = field(default_factory=Counter)
     clipped: Clipping = field(default_factory=Clipping)
-    notes: list[str] = field(default_factory=list)
-    filled: dict[Kind, set[str]] = field(default_factory=dict)
-    # The logs that were read, their sizes, and the time of their newest event.
+    findings: Findings = field(default_factory=Findings)
+    # The logs that were read, those of them that are new or have changed, and the time of their newest event.
     read: Sequence[Log] = ()
-    sizes: list[int] = field(default_factory=list)
+    fresh: Sequence[Log] = ()
     newest: int = NEVER
+    # The size and the `head_digest` of each log that was read, by which a rebuild finds it.
+    sizes: list[int] = field(default_factory=list)
+    heads: list[str] = field(default_factory=list)
     widened: bool = False
 
-    def take_in(self, logs: Sequence[Log], until: int, rejected: RejectedRows, memory: int, *, again: bool) -> None:
-        """With `again`, the plan needs a field that was not read before, and waiting events may take it."""
-        state, self.widened = self.state, again
-        intake = NightlyIntake(self.timeline, state, self.folder, until, memory, widen=again)
-        way = reading_of(self.timeline)
-        self._check_mapping(logs, way, until, memory)
-        self.read = [log for log in logs if must_read(log, state.files.get(log_key(log) or ""), way)]
+    def take_in(
+        self,
+        logs: Sequence[Log],
+        until: int,
+        rejected: RejectedRows,
+        memory: int,
+        *,
+        widened: bool,
+        as_formerly: bool = False,
+    ) -> None:
+        """`widened` says that the plan needs more of each row than before, which waiting events may then take."""
+        state, self.widened = self.state, widened
+        reading = reading_of(self.timeline, as_formerly=as_formerly)
+        self._check_mapping(logs, reading, until, memory)
+        self.read = [log for log in logs if must_read(log, self._known(log), reading)]
+        self.fresh = [log for log in self.read if is_new(log, self._known(log))]
         self.sizes = [log.source.size for log in self.read]
-        self.tally["skipped_files"] = len(logs) - len(self.read)
+        self.heads = [head_digest(log.source, log.source.size) for log in self.read]
+        self.tally["skipped_files"], state.valued = len(logs) - len(self.read), reads_values(self.timeline)
         if not self.read:
             return
-        reading = CheckedReading(self.timeline.latest, rejected, self.progress)
-        reading.read(self.read, intake.take)
+        intake = NightlyIntake(
+            self.timeline, state, self.folder, until, memory, refresh=widened, as_formerly=as_formerly
+        )
+        self.findings = read_checked(self.timeline.latest, self.read, intake, rejected, self.progress)
         intake.store()
-        self.tally.update(reading.tally + intake.tally)
-        self.notes += reading.notes
-        self.filled, self.newest = reading.filled, intake.newest
+        self.tally.update(self.findings.tally + intake.tally)
+        self.newest = intake.newest
         state.files |= {
-            key: KnownFile(str(log.source.stamp), way, intake.newest) for log in self.read if (key := log_key(log))
+            key: KnownFile(str(log.source.stamp), reading, intake.newest) for log in self.read if (key := log_key(log))
         }
 
-    def _check_mapping(self, logs: Sequence[Log], way: Reading, until: int, memory: int) -> None:
+    def _known(self, log: Log) -> KnownFile | None:
+        return self.state.files.get(log_key(log) or "")
+
+    def _check_mapping(self, logs: Sequence[Log], reading: Reading, until: int, memory: int) -> None:
         """A row without an id is known only by its content, so under another mapping it could count twice."""
-        known = ((log, self.state.files.get(log_key(log) or "")) for log in logs)
-        remapped = [log for log, file in known if file and file.reading.mapping != way.mapping]
+        remapped = [log for log in logs if (known := self._known(log)) and known.reading.mapping != reading.mapping]
         if not remapped:
             return
-        trial = NightlyIntake(self.timeline, replace(self.state), self.folder, until, memory, widen=False)
-        deque(read_logs(remapped, trial.take), maxlen=0)
+        trial = NightlyIntake(self.timeline, replace(self.state), self.folder, until, memory)
+        for _, chunk in read_logs(remapped, trial.preparer(conversions_complete=False)):
+            for batch in chunk.batches:
+                trial.add(batch)
         trial.store()
         if count := trial.tally["new_without_id"]:
             raise InputError(

@@ -32,6 +32,9 @@ class NightLog:
     totals: str
     withheld_until: int
     history_lost_at: int
+    # Version 0.2 recorded neither of these: each file's `head_digest`, and the digest of the history after the night.
+    heads: list[str] | None = None
+    history: str | None = None
 
     @classmethod
     def of(cls, night: Night, before: int, totals: pl.DataFrame) -> Self:
@@ -47,6 +50,8 @@ class NightLog:
             totals=totals_digest(totals),
             withheld_until=state.withheld_until,
             history_lost_at=state.history_lost_at,
+            heads=night.heads,
+            history=f"{night.history.digest(state.watermark):016x}",
         )
 
     def write(self, name: str, night: int) -> Write:

@@ -1,29 +1,35 @@
 """Rebuilds a lost state by taking the recorded nights again, from the logs that are still there.
 
-Nothing is released. The result is used only if its budgets, and the exact totals of the current epoch's nights, are
-those that the ledger has the checksums of.
+Nothing is released. The result is used only if its history, its budgets and the exact totals of the current epoch's
+nights are those that the ledger has the checksums of. So a log that is missing does no harm if it added nothing.
 """
 
-import shutil
-from collections.abc import Sequence
+import posixpath
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
-from tempfile import NamedTemporaryFile, TemporaryDirectory
+from tempfile import TemporaryDirectory
+from typing import cast
 
 from stream_attr.config.plans import Timeline
 from stream_attr.core.calendar import NEVER
-from stream_attr.core.columns import KINDS
-from stream_attr.errors import InputError
-from stream_attr.events.reader import Log, Progress, open_logs
+from stream_attr.core.columns import KINDS, Kind
+from stream_attr.errors import InputError, describe
+from stream_attr.events.mapping import Mapper
+from stream_attr.events.reader import Log, Progress
+from stream_attr.nightly.finding_logs import LogFinder
 from stream_attr.nightly.folder import StateFolder
 from stream_attr.nightly.journal import Head
 from stream_attr.nightly.night import Night
 from stream_attr.nightly.night_log import NightLog
 from stream_attr.nightly.state import State
 from stream_attr.release.totals import totals_digest
-from stream_attr.runs.options import DEFAULT_MEMORY, Given
+from stream_attr.runs.options import DEFAULT_MEMORY
 from stream_attr.runs.rejected import RejectedRows
 from stream_attr.stepping.expiry import history_needed
+
+_LOGS_NAMED = 3
 
 
 class NotRebuiltError(Exception):
@@ -34,7 +40,45 @@ class LogMissingError(NotRebuiltError):
     """A log is missing or unreadable, so the rebuild may succeed once the operator has put it back."""
 
 
-def rebuild(head: Head, timeline: Timeline, logs: Sequence[NightLog], folder: StateFolder, progress: Progress) -> State:
+def rebuild(
+    head: Head,
+    timeline: Timeline,
+    logs: Sequence[NightLog],
+    folder: StateFolder,
+    progress: Progress,
+    places: Sequence[str],
+) -> State:
+    """`places` are further folders in which to look for the logs."""
+    with TemporaryDirectory(prefix="stream-attr-") as scratch:
+        finder = LogFinder([*places, *_folders(logs)], Path(scratch))
+        try:
+            return _take_nights_again(head, timeline, logs, folder, progress, finder)
+        except NotRebuiltError:
+            if not finder.missing:
+                raise
+    missing = list(dict.fromkeys(finder.missing))
+    more = f" and {len(missing) - _LOGS_NAMED:,} more" * (len(missing) > _LOGS_NAMED)
+    raise LogMissingError(
+        f"no file has what was read from {', '.join(missing[:_LOGS_NAMED])}{more}. If the logs have moved, name their "
+        "folder with --logs"
+    )
+
+
+def _folders(logs: Sequence[NightLog]) -> Iterator[str]:
+    """For each kind of log, the folder that held them all, and the folders that held each."""
+    by_kinds: dict[str, dict[str, None]] = {}
+    for kinds, _, address in (key.partition(" ") for log in logs for key in log.files if key):
+        by_kinds.setdefault(kinds, {})[posixpath.dirname(address)] = None
+    for folders in by_kinds.values():
+        local = [each for each in folders if each.startswith("/")]
+        shared = posixpath.commonpath(local) if local else "/"
+        # Logs from unrelated places would otherwise set off a search of the whole disk.
+        yield from [shared, *folders.keys() - set(local)] if shared.count("/") > 1 else folders
+
+
+def _take_nights_again(
+    head: Head, timeline: Timeline, logs: Sequence[NightLog], folder: StateFolder, progress: Progress, finder: LogFinder
+) -> State:
     checked_from = _epoch_start(timeline, head.watermark - 1)
     # Under admission, an earlier epoch's budgets say which of its impressions count.
     policy = timeline.at(checked_from).config.policy
@@ -50,9 +94,11 @@ def rebuild(head: Head, timeline: Timeline, logs: Sequence[NightLog], folder: St
         then = replace(timeline, columns={kind: names[: widths[kind]] for kind, names in timeline.columns.items()})
         night = Night(then, state, folder, progress)
         state.watermark, state.withheld_until = log.before, max(skipped_until, log.withheld_until)
+        if state.history_lost_at != log.history_lost_at:
+            state.segments, state.files = [], {}
         state.history_lost_at = log.history_lost_at
         if log.files and log.newest >= oldest:
-            _take_in(night, log)
+            _take_in(night, log, finder)
         if log.after > log.before:
             totals = night.attribute(log.after)
             if max(log.before, timeline.period.start) >= checked_from and totals_digest(totals) != log.totals:
@@ -61,6 +107,9 @@ def rebuild(head: Head, timeline: Timeline, logs: Sequence[NightLog], folder: St
         folder.discard(keep=[each.name for each in state.stored_files()])
     if (state.counters.checksum if state.counters else "") != head.counters:
         raise NotRebuiltError("the logs no longer give the budgets that were spent")
+    # Version 0.2 recorded no checksum of the history, so nothing would show what a missing log had added.
+    if logs[-1].history != f"{night.history.digest(state.watermark):016x}" and (logs[-1].history or finder.missing):
+        raise NotRebuiltError("the logs no longer give the events that were taken in")
     return replace(state, night=head.night, withheld_until=head.withheld_until)
 
 
@@ -71,31 +120,18 @@ def _epoch_start(timeline: Timeline, instant: int) -> int:
     )
 
 
-def _take_in(night: Night, log: NightLog) -> None:
-    given: dict[str, list[str]] = {"impression": [], "conversion": [], "both": []}
-    sizes: dict[str | None, int] = {}
-    for key, size in zip(log.files, log.sizes, strict=True):
+def _take_in(night: Night, log: NightLog, finder: LogFinder) -> None:
+    config, logs = night.timeline.reading, []
+    mapper = cache(lambda kinds: Mapper(config, cast(list[Kind], kinds.split("+")), skip_anonymous=True))
+    for key, size, head in zip(log.files, log.sizes, log.heads or [""] * len(log.files), strict=True):
         if key is None:
             raise NotRebuiltError("some events came from a pipe or a frame")
         kinds, _, address = key.partition(" ")
-        given[kinds if kinds in KINDS else "both"].append(address)
-        sizes[address] = size
-    listed: Given = dict(given)
+        if source := finder.find(address, size, head):
+            logs.append(Log(source, mapper(kinds)))
+    until, rejected = max(log.after, night.timeline.period.start), RejectedRows("100%")
     try:
-        with open_logs(night.timeline.reading, listed) as found, TemporaryDirectory() as scratch:
-            logs = [_as_it_was(each, sizes.get(each.source.address), scratch) for each in found]
-            until = max(log.after, night.timeline.period.start)
-            night.take_in(logs, until, RejectedRows("100%"), DEFAULT_MEMORY, again=log.widened)
+        night.take_in(logs, until, rejected, DEFAULT_MEMORY, widened=log.widened, as_formerly=log.heads is None)
     except (InputError, OSError) as error:
-        raise LogMissingError(f"a log that it needs cannot be read. {str(error).rstrip('.')}") from None
-
-
-def _as_it_was(log: Log, size: int | None, scratch: str) -> Log:
-    """A file that has grown is cut back, or the rows that came late would now be on time."""
-    source = log.source
-    if size is None or source.size <= size:
-        return log
-    with source.open() as grown, NamedTemporaryFile(dir=scratch, delete=False) as copy:
-        shutil.copyfileobj(grown, copy)
-        copy.truncate(size)
-    return replace(log, source=replace(source, data=Path(copy.name), stamp=f"first {size} bytes"))
+        raise LogMissingError(f"a log that it needs cannot be read. {describe(error).rstrip('.')}") from None
+    finder.drop_copies()

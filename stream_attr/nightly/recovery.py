@@ -13,13 +13,15 @@ from stream_attr.ledger.accounting import Total
 from stream_attr.ledger.ledger import Ledger
 from stream_attr.ledger.store import Write
 from stream_attr.ledger.terms import Mark
-from stream_attr.nightly.folder import DamageError, open_folder, state_path
+from stream_attr.nightly.folder import CURRENT, DamageError, open_folder, state_path
 from stream_attr.nightly.journal import NIGHTS, DamagedStateError, Head, Journal, OldLedgerError
 from stream_attr.nightly.night import Night
 from stream_attr.nightly.night_log import NightLog, read_night_logs
 from stream_attr.nightly.rebuilding import LogMissingError, NotRebuiltError, rebuild
 from stream_attr.nightly.restoring import restore_ledger, rows_out_of_reach
 from stream_attr.nightly.state import State
+from stream_attr.nightly.stops import about_stop, stored_stop
+from stream_attr.nightly.summary import about_withholding
 from stream_attr.release.totals import merge
 from stream_attr.stepping.diagnosis import Diagnosis, Offer, offer, other_names_warning
 from stream_attr.stepping.recovery_policy import EVENTS_LOST, Facts, ShardFacts, decide, influence_ends
@@ -28,27 +30,44 @@ _REBUILT = ShardFacts(budgets_reproduced=True, history_reproduced=True)
 
 
 def is_nightly(config: Config) -> bool:
+    """Also true of a name that has never run, unless it is set up for Kafka."""
     with Ledger(config) as ledger:
         if ledger.entries.record(NIGHTS, config.name):
             return True
-    return (state_path(config) / "current.json").exists()
+        streams = ledger.entries.record("streams", config.name) or "kafka" in config.document
+    state = state_path(config)
+    return (state / CURRENT).exists() or not (streams or any(path != state for path in state.parent.glob("*")))
 
 
 @contextmanager
-def diagnose(config: Config, progress: Progress) -> Iterator[Diagnosis]:
+def diagnose(config: Config, progress: Progress, places: Sequence[str] = ()) -> Iterator[Diagnosis]:
     """The state is locked meanwhile, and an offer can be accepted only until then."""
     with Ledger(config) as ledger, open_folder(config) as folder:
         ledger.check_usable()
         journal = Journal(config, ledger, folder)
         try:
-            journal.load(exact=bool(journal.head and journal.head.exact))
+            state = journal.load(exact=bool(journal.head and journal.head.exact))
         except OldLedgerError as error:
             found = Diagnosis(error.problem, (_restoring_ledger(journal),))
         except DamagedStateError as error:
-            found = Diagnosis(error.problem, tuple(_offers_without_state(journal, progress)))
+            found = Diagnosis(error.problem, tuple(_offers_without_state(journal, progress, places)))
         else:
-            found = Diagnosis(f"Nothing is damaged: the state and the ledger of {config.name!r} agree.")
+            found = Diagnosis(" ".join(_about_sound_job(journal, state)))
         yield found
+
+
+def _about_sound_job(journal: Journal, state: State) -> Iterator[str]:
+    name = journal.config.name
+    if state.withheld_until > state.watermark:
+        yield about_withholding(state.withheld_until)
+    if stop := stored_stop(journal.folder):
+        yield about_stop(stop)
+    if journal.head is None:
+        yield f"There is nothing to recover: neither the state nor the ledger {journal.ledger.label} knows {name!r}."
+    elif state.withheld_until > state.watermark:
+        yield f"Apart from that, the state and the ledger of {name!r} agree."
+    else:
+        yield f"Nothing is damaged: the state and the ledger of {name!r} agree."
 
 
 def _restoring_ledger(journal: Journal) -> Offer:
@@ -68,7 +87,7 @@ def _restoring_ledger(journal: Journal) -> Offer:
     )
 
 
-def _offers_without_state(journal: Journal, progress: Progress) -> Iterator[Offer]:
+def _offers_without_state(journal: Journal, progress: Progress, places: Sequence[str]) -> Iterator[Offer]:
     head, recorded = journal.head, journal.ledger.timeline()
     if head is None or recorded is None:
         yield Offer("The ledger does not know this name either. Restore the ledger or the state from a backup.")
@@ -84,7 +103,7 @@ def _offers_without_state(journal: Journal, progress: Progress) -> Iterator[Offe
     next_window = timeline.period.windows_closed(max(watermark, head.withheld_until))
     facts = Facts(timeline, head.exact, watermark, next_window, [_REBUILT])
     try:
-        state = rebuild(head, timeline, read_night_logs(journal.ledger, head.night), journal.folder, progress)
+        state = rebuild(head, timeline, read_night_logs(journal.ledger, head.night), journal.folder, progress, places)
         done = "The state is rebuilt, and nothing was lost."
     except NotRebuiltError as error:
         journal.folder.discard()

@@ -24,6 +24,7 @@ from stream_attr.core.arrays import Hashes, Ints, opens_run
 from stream_attr.core.calendar import FOREVER, NEVER
 from stream_attr.core.columns import Kind, counted_times, take
 from stream_attr.core.numbering import number_rows
+from stream_attr.errors import naming
 from stream_attr.nightly.folder import StateFolder, StoredFile
 from stream_attr.stepping.cursor import stable_hashes
 from stream_attr.stepping.packed_rows import pack_together, unpack_rows
@@ -40,14 +41,26 @@ class Block(NamedTuple):
         return self.offset + 16 * self.keys + 8
 
 
+class Shape(NamedTuple):
+    """How fully some stored rows were read."""
+
+    kind: Kind
+    # How many of the timeline's columns they have.
+    width: int
+    # Whether an amount that is in doubt was settled, or read as 0. Version 0.2 did not record that.
+    valued: bool | None
+
+
 @dataclass
 class Segment:
     file: StoredFile
     kind: Kind
     # Events that came too late to count. They are kept only so that they are not reported as lost twice.
     lost: bool
-    # How many of the timeline's columns its rows have.
     width: int
+    valued: bool | None = None
+    # The `events_digest` of its rows. Version 0.2 stored none.
+    digest: int | None = None
     rows: int = 0
     # The range of its events' own times, and that of the instants at which they count.
     oldest: int = FOREVER
@@ -55,6 +68,10 @@ class Segment:
     first: int = FOREVER
     last: int = NEVER
     blocks: list[Block] = field(default_factory=list)
+
+    @property
+    def shape(self) -> Shape:
+        return Shape(self.kind, self.width, self.valued)
 
 
 class Found(NamedTuple):
@@ -80,29 +97,43 @@ def pair_keys(events: pl.DataFrame) -> Hashes:
     return np.asarray((users << np.uint64(32)) | stable_hashes(events["advertiser_id"].gather(sample))[advertiser])
 
 
+def events_digest(kind: Kind, events: pl.DataFrame, keys: Hashes) -> int:
+    """Ledgers store sums of these, modulo 2**64, so it must never change. The order of the rows does not matter."""
+    parts = [events["timestamp"].to_numpy().view(np.uint64), counted_times(events).view(np.uint64)]
+    if kind == "conversion":
+        parts.append(stable_hashes(events["id"].fill_null("")).astype(np.uint64))
+    for part in parts:
+        keys = (keys ^ (keys >> np.uint64(29)) ^ part) * np.uint64(0x9E3779B97F4A7C15)
+    return int((keys ^ (keys >> np.uint64(32))).sum())
+
+
 class SegmentWriter:
     """Any thread may add rows."""
 
     def __init__(self, folder: StateFolder) -> None:
         self._folder, self._lock = folder, threading.Lock()
-        self._open: dict[tuple[Kind, bool, int, int], tuple[Segment, xxh3_128]] = {}
+        self._open: dict[tuple[Shape, bool, int], tuple[Segment, xxh3_128]] = {}
 
-    def add(self, kind: Kind, events: pl.DataFrame, keys: Hashes, slices: Ints, *, lost: bool = False) -> None:
+    def add(self, shape: Shape, events: pl.DataFrame, keys: Hashes, slices: Ints, *, lost: bool = False) -> None:
         for number in np.unique(slices).tolist():
             rows = np.flatnonzero(slices == number)
             rows = rows[np.argsort(keys[rows])]
-            self._add_block((kind, lost, events.width, number), take(events, rows), keys[rows])
+            self._add_block((shape, lost, number), take(events, rows), keys[rows])
 
-    def _add_block(self, place: tuple[Kind, bool, int, int], events: pl.DataFrame, keys: Hashes) -> None:
+    def _add_block(self, place: tuple[Shape, bool, int], events: pl.DataFrame, keys: Hashes) -> None:
+        (kind, width, valued), lost, _ = place
         starts = np.flatnonzero(opens_run(keys.view(np.int64)))
         data, edges = pack_together(events, starts)
         parts = (keys[starts].astype("<u8").tobytes(), edges.astype("<i8").tobytes(), data, bytes(-len(data) % 8))
         own, counted = events["timestamp"].to_numpy(), counted_times(events)
+        added = events_digest(kind, events, keys)
         with self._lock:
             if place not in self._open:
-                self._open[place] = Segment(StoredFile(self._folder.create(f"{place[0]}s"), ""), *place[:3]), xxh3_128()
+                stored = StoredFile(self._folder.create(f"{kind}s"), "")
+                self._open[place] = Segment(stored, kind, lost, width, valued), xxh3_128()
             segment, digest = self._open[place]
-            with self._folder.locate(segment.file.name).open("ab") as file:
+            segment.digest = ((segment.digest or 0) + added) % 2**64
+            with naming(path := self._folder.locate(segment.file.name)), path.open("ab") as file:
                 segment.blocks.append(Block(file.tell(), len(starts), int(keys[0]), int(keys[-1])))
                 for part in parts:
                     file.write(part)

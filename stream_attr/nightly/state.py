@@ -10,7 +10,7 @@ from stream_attr.errors import StateError
 from stream_attr.nightly.folder import StateFolder, StoredFile
 from stream_attr.nightly.segments import Block, Segment
 
-STATE_FORMAT = 1
+STATE_FORMAT = 2
 
 
 class Reading(NamedTuple):
@@ -56,6 +56,8 @@ class State:
     history_lost_at: int = NEVER
     # Budgets were lost, and no window before this is released.
     withheld_until: int = NEVER
+    # Whether the last run read amounts that are in doubt.
+    valued: bool = False
 
     def stored_files(self) -> Iterator[StoredFile]:
         yield from (each.file for each in self.segments)
@@ -93,6 +95,7 @@ def encode_record(record: dict[str, Any]) -> bytes:
 
 def decode_record(data: bytes) -> dict[str, Any]:
     record: dict[str, Any] = json.loads(data)
-    if (version := record.pop("format")) != STATE_FORMAT:
+    # Format 1 lacks only fields that have a default.
+    if (version := record.pop("format")) not in (1, STATE_FORMAT):
         raise StateError(f"The state has format {version}, from a newer stream-attr. Upgrade this one.")
     return record

@@ -4,27 +4,31 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 
+import polars as pl
+
 from stream_attr.core.calendar import NEVER, duration_text, iso
 from stream_attr.core.columns import KINDS
 from stream_attr.nightly.night import Night
-from stream_attr.runs.summary import Summary, advice, summarize
+from stream_attr.runs.summary import Summary, advice, summarize, unmatched_filters
 from stream_attr.stepping.expiry import history_needed
 
 _FATES = ("attributed", "unattributed", "dropped_by_bound", "outside_period")
 
 
-def night_summary(night: Night, rejected: Counter[str], before: int) -> Summary:
+def night_summary(night: Night, rejected: Counter[str], before: int, totals: pl.DataFrame) -> Summary:
     """The rows that were read tonight, and the fate of the conversions that fell due. `before` is the old watermark."""
     tally = night.tally.copy()
     # The core sees an old impression again with each conversion, so its count of their copies means nothing here.
     tally["duplicate_impressions"] = 0
-    notes = [*night.notes, *_late_notes(night, before)]
+    notes = [*night.findings.notes(night.timeline.latest), *_changed_notes(tally), *_late_notes(night, before)]
     if due := sum(tally[fate] for fate in _FATES):
         config = night.timeline.at(night.state.watermark - 1).config
         stored = sum(each.rows for each in night.state.segments if each.kind == "impression")
         # A field can be missing from one night's few rows without being a slip.
-        filled = night.filled if before == NEVER else None
+        filled = night.findings.filled if before == NEVER else None
         notes += advice(config, Counter({**tally, "impressions": stored, "conversions": due}), night.undeclared, filled)
+        first = night.timeline.period.windows_closed(night.timeline.at(night.state.watermark - 1).since)
+        notes += unmatched_filters(config, totals.filter(pl.col("window") >= first))
     both = {what: sum(tally[f"{what}_{kind}s"] for kind in KINDS) for what in ("known", "late", "lost")}
     return replace(
         summarize(tally, rejected, notes, night.clipped),
@@ -35,6 +39,23 @@ def night_summary(night: Night, rejected: Counter[str], before: int) -> Summary:
         lost_as_late=both["lost"],
         skipped_files=tally["skipped_files"],
     )
+
+
+def about_withholding(until: int) -> str:
+    return (
+        f"Reports are WITHHELD until {iso(until)}, since `recover` could not rebuild the budgets. Keep the job "
+        "running: it takes in the events that later reports need."
+    )
+
+
+def _changed_notes(tally: Counter[str]) -> Iterator[str]:
+    for kind in KINDS:
+        if count := tally[f"changed_{kind}s"]:
+            yield (
+                f"{count:,} {kind}s have CHANGED: each has the time and the ids of a row that was taken in before, but "
+                "other content. If it has an id, only one of the two counts. Without one, both do. Check whether a "
+                "file was corrected, or was read while it was being written."
+            )
 
 
 def _late_notes(night: Night, before: int) -> Iterator[str]:

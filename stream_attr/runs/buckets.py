@@ -3,7 +3,6 @@
 import io
 import os
 import tempfile
-import threading
 from collections.abc import Iterator, Mapping
 from typing import IO, NamedTuple
 
@@ -13,6 +12,7 @@ import polars as pl
 
 from stream_attr.core.arrays import Hashes, Ints
 from stream_attr.core.columns import LONGEST_INLINE, VIEW_BYTES, byte_grid
+from stream_attr.errors import naming
 
 _BUCKETS = 128
 _NUMBERS = np.arange(_BUCKETS, dtype=np.uint8)
@@ -21,14 +21,23 @@ _SPILL_BYTES = 64 << 20
 _MAX_SPLITS = 3
 
 
-class _Held(NamedTuple):
-    """Rows sorted by bucket."""
+class Bucketed(NamedTuple):
+    """Rows sorted by bucket, and the bytes that they take."""
 
     frame: pl.DataFrame
     edges: list[int]
+    size: int
 
     def between(self, low: int, high: int) -> pl.DataFrame:
         return self.frame.slice(self.edges[low], self.edges[high] - self.edges[low])
+
+
+def bucketed(frame: pl.DataFrame, hashes: Hashes) -> Bucketed:
+    """`hashes` are those of the frame's `user_id`."""
+    bucket = (hashes >> 57).astype(np.uint8)
+    order = np.argsort(bucket, kind="stable")
+    frame, size = _reordered(frame, order)
+    return Bucketed(frame, [*np.searchsorted(bucket[order], _NUMBERS).tolist(), len(order)], size)
 
 
 def _reordered(frame: pl.DataFrame, order: Ints) -> tuple[pl.DataFrame, int]:
@@ -68,12 +77,10 @@ class Buckets:
 
     def __init__(self, schemas: Mapping[str, pl.Schema], memory: int, depth: int = 0) -> None:
         self._schemas, self._memory, self._depth = schemas, memory, depth
-        self._lock = threading.Lock()
-        self._held: dict[str, list[_Held]] = {stream: [] for stream in schemas}
+        self._held: dict[str, list[Bucketed]] = {stream: [] for stream in schemas}
         self._held_bytes = 0
         # What came after the memory was full, and is not yet enough to be worth writing.
-        self._waiting: dict[str, list[_Held]] = {stream: [] for stream in schemas}
-        self._waiting_bytes = dict.fromkeys(schemas, 0)
+        self._waiting: dict[str, list[Bucketed]] = {stream: [] for stream in schemas}
         self._spilled: dict[str, list[list[tuple[int, int]]]] = {
             stream: [[] for _ in range(_BUCKETS)] for stream in schemas
         }
@@ -89,36 +96,27 @@ class Buckets:
     def size(self) -> int:
         return int(self._sizes.sum())
 
-    def add(self, stream: str, frame: pl.DataFrame, hashes: Hashes) -> None:
-        """`hashes` are those of the frame's `user_id`. Any thread may call this."""
-        bucket = (hashes >> 57).astype(np.uint8)
-        order = np.argsort(bucket, kind="stable")
-        frame, size = _reordered(frame, order)
-        held = _Held(frame, [*np.searchsorted(bucket[order], _NUMBERS).tolist(), len(order)])
+    def add(self, stream: str, rows: Bucketed) -> None:
         spill_bytes = min(_SPILL_BYTES, self._memory // 8)
-        with self._lock:
-            self._sizes += np.diff(held.edges) * (size // max(len(bucket), 1))
-            if self._held_bytes + size + spill_bytes * len(self._schemas) <= self._memory:
-                self._held[stream].append(held)
-                self._held_bytes += size
-                return
-            self._waiting[stream].append(held)
-            self._waiting_bytes[stream] += size
-            if self._waiting_bytes[stream] < spill_bytes:
-                return
-            # Private, and nameless from the start: even a killed run leaves nothing behind.
-            self._scratch = self._scratch or tempfile.TemporaryFile(prefix="stream-attr-")  # noqa: SIM115
-            spilling, self._waiting[stream], self._waiting_bytes[stream] = self._waiting[stream], [], 0
-        self._spill(stream, spilling, self._scratch)
+        self._sizes += np.diff(rows.edges) * (rows.size // max(rows.frame.height, 1))
+        if self._held_bytes + rows.size + spill_bytes * len(self._schemas) <= self._memory:
+            self._held[stream].append(rows)
+            self._held_bytes += rows.size
+            return
+        self._waiting[stream].append(rows)
+        if sum(each.size for each in self._waiting[stream]) >= spill_bytes:
+            with naming(tempfile.gettempdir()):
+                self._spill(stream)
 
-    def _spill(self, stream: str, chunks: list[_Held], scratch: IO[bytes]) -> None:
+    def _spill(self, stream: str) -> None:
+        # Private, and nameless from the start: even a killed run leaves nothing behind.
+        self._scratch = self._scratch or tempfile.TemporaryFile(prefix="stream-attr-")  # noqa: SIM115
+        chunks, self._waiting[stream] = self._waiting[stream], []
         for bucket, places in enumerate(self._spilled[stream]):
             buffer = io.BytesIO()
             pl.concat([chunk.between(bucket, bucket + 1) for chunk in chunks], rechunk=True).write_ipc_stream(buffer)
-            with self._lock:
-                places.append((scratch.tell(), buffer.tell()))
-                scratch.write(buffer.getbuffer())
-                scratch.flush()
+            places.append((self._scratch.tell(), self._scratch.write(buffer.getbuffer())))
+        self._scratch.flush()
 
     def parts(self, stream: str, low: int, high: int) -> Iterator[pl.DataFrame]:
         yield self._schemas[stream].to_frame()
@@ -145,5 +143,5 @@ class Buckets:
         finer = Buckets(self._schemas, self._memory, self._depth + 1)
         for stream in self._schemas:
             for part in self.parts(stream, bucket, bucket + 1):
-                finer.add(stream, part, part["user_id"].hash(self._depth + 1).to_numpy())
+                finer.add(stream, bucketed(part, part["user_id"].hash(self._depth + 1).to_numpy()))
         yield from finer.batches()

@@ -1,7 +1,7 @@
 """What a run on files is told and what it reports, be it a replay or a nightly run."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +33,10 @@ class Options:
     dry_run: bool = False
     # Told at once, so that the operator can still interrupt the run.
     warn: Callable[[str], None] = lambda message: None
+    # Only nightly runs have these.
+    allow_empty: bool = False
+    resume: bool = False
+    simulate: bool = False
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,8 @@ class Outcome:
     rejections: list[str]
     # None for exact totals.
     bill: Bill | None
+    # Set if windows of this run are withheld: the instant at which reports go on.
+    withheld_until: int | None = field(default=None, kw_only=True)
 
 
 def require_both_kinds(given: Given) -> None:

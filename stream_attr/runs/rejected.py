@@ -6,7 +6,7 @@ import re
 from base64 import b64encode
 from collections import Counter
 from fractions import Fraction
-from typing import TextIO
+from typing import Any, TextIO
 
 from stream_attr.core.columns import Kind
 from stream_attr.errors import InputError, excerpt
@@ -14,6 +14,10 @@ from stream_attr.events.chunks import Chunk
 
 DEFAULT_LIMIT = "1%"
 _EXAMPLES_PER_REASON = 3
+
+
+class TooManyRejectedError(InputError):
+    """More rows are unusable than --max-rejected allows."""
 
 
 class RejectedRows:
@@ -32,8 +36,8 @@ class RejectedRows:
         self._events, self._unusable = Counter[Kind](), Counter[Kind]()
         self._examples: dict[str, list[str]] = {}
 
-    def record(self, label: str, chunk: Chunk) -> None:
-        self._events.update(chunk.events)
+    def record(self, label: str, chunk: Chunk[Any]) -> None:
+        self._events.update(chunk.usable)
         self._unusable.update(chunk.unusable)
         label = f"{label}#{excerpt(chunk.member)[1:-1]}" if chunk.member else label
         for (line, reason, detail, original), records in zip(chunk.rejections, chunk.records, strict=True):
@@ -70,7 +74,7 @@ class RejectedRows:
         for what, count, total in judged:
             if count > (total * self._most_share if self._most_rows is None else self._most_rows):
                 reasons = "".join(f"\n  {line}" for line in self.lines())
-                raise InputError(
+                raise TooManyRejectedError(
                     f"{count:,} of {total:,} {what} are unusable, more than --max-rejected {self._limit} allows. "
                     f"Nothing was charged or released.{reasons}\nCorrect the rows or the settings, or raise "
                     "--max-rejected. --rejected FILE keeps every such row."

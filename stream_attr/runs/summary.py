@@ -4,9 +4,12 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
+import polars as pl
+
 from stream_attr.config.model import Config
 from stream_attr.core.calendar import iso
 from stream_attr.core.columns import KINDS, NUMBER_FIELD, Kind
+from stream_attr.errors import excerpt
 from stream_attr.release.clipping import Clipping
 
 # A miss is worth a note when it takes this share of the conversions.
@@ -88,6 +91,18 @@ def advice(
             content = "a number other than 0" if name == NUMBER_FIELD[kind] else "anything"
             yield (
                 f"No {kind} has {content} in {name!r}. If that field has another name, map it in input.{kind}s.columns."
+            )
+
+
+def unmatched_filters(config: Config, totals: pl.DataFrame) -> Iterator[str]:
+    """Such a query takes its share of ε like any other."""
+    counted = set(totals["query"].unique().to_list())
+    for position, query in enumerate(config.queries if counted else ()):
+        if query.where and position not in counted:
+            wanted = ", ".join(f"{name} = {excerpt(list(values))}" for name, values in query.where.items())
+            yield (
+                f"Query {query.name!r} counts nothing, so its figures are noise alone. Its `where` asks for {wanted}; "
+                "values must match exactly, in letter case too."
             )
 
 

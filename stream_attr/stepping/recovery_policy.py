@@ -64,7 +64,7 @@ class Option:
     marks: tuple[Mark, ...]
     # Set if the epoch of this instant is charged again.
     recharge_at: int | None = None
-    # It gives up reports, or their completeness, that putting a log back would save.
+    # It gives up reports that putting a log back would save.
     avoidable_loss: bool = False
 
 
@@ -80,7 +80,9 @@ def decide(facts: Facts) -> list[Option]:
         options = [replace(at_once, recharge_at=facts.released_until - 1)]
         if free_from < period.end:
             options.insert(0, _withholding(facts, at_once, period.windows.number(free_from - 1) + 1, BUDGETS_LOST))
-    return [replace(each, avoidable_loss=facts.log_missing and bool(each.marks)) for each in options]
+    return [
+        replace(each, avoidable_loss=facts.log_missing and each.next_window > facts.next_window) for each in options
+    ]
 
 
 def can_continue(facts: Facts) -> bool:

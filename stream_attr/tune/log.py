@@ -18,10 +18,10 @@ from stream_attr.release.clipping import float_caps
 from stream_attr.release.matching import Matcher, credit_by_model, only_declared
 from stream_attr.release.metrics.credit import CreditMetric
 from stream_attr.release.query import Query
-from stream_attr.runs.buckets import Buckets
 from stream_attr.runs.options import require_both_kinds
+from stream_attr.runs.reading import read_checked
 from stream_attr.runs.rejected import RejectedRows
-from stream_attr.runs.replay.intake import Intake, bucket_schemas
+from stream_attr.runs.replay.intake import ReplayIntake
 
 COUNT_TAU = 5.0
 
@@ -161,7 +161,7 @@ def read_log(config: Config, given: dict[str, Sequence[Any]], rejected: Rejected
     require_both_kinds(given)
     # Admission per user is among the policies compared, and it needs every impression of a converting user.
     reading = replace(config, policy=replace(config.policy, unit="user", enforcement="admission"))
-    buckets = Buckets(bucket_schemas(config), FOREVER)
     with open_logs(config, given) as logs:
-        Intake(reading, buckets, rejected, progress).read(logs)
-        return TuningLog(config, [(batch.load("impression"), batch.load("conversion")) for batch in buckets.batches()])
+        intake = ReplayIntake(reading, logs, FOREVER)
+        read_checked(reading, logs, intake, rejected, progress)
+        return TuningLog(config, [intake.load(batch)[:2] for batch in intake.buckets.batches()])

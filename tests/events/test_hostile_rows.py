@@ -121,7 +121,7 @@ def test_small_files_that_are_read_together_give_what_each_gives_alone(tmp_path)
     def events(*paths):
         found = []
         with open_logs(config, {"conversion": paths}) as logs:
-            chunks = read_logs(logs, lambda _, rows, files: found.extend(zip(files, rows["user_id"], strict=True)))
+            chunks = read_logs(logs, lambda batch: found.extend(zip(batch.files, batch.frame["user_id"], strict=True)))
             rejected = [(log.source.label, *each) for log, chunk in chunks for each in chunk.rejections]
             return sorted([*((logs[file].source.label, -1, user) for file, user in found), *rejected])
 

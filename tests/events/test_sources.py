@@ -34,9 +34,9 @@ def test_each_event_names_its_file_among_those_chosen(tmp_path):
     header, row = CONVERSIONS.splitlines()[:2]
     for number in range(9):
         (tmp_path / f"{number}.csv").write_text(f"{header}\n" + f"{row.replace('ann', str(number))}\n" * number)
-    found = []
     with open_logs(config_of(), {"conversion": [tmp_path]}) as logs:
         chosen = logs[1::2]
-        list(read_logs(chosen, lambda kind, events, files: found.extend(zip(events["user_id"], files, strict=True))))
+        chunks = read_logs(chosen, lambda batch: list(zip(batch.frame["user_id"], batch.files, strict=True)))
+        found = [pair for _, chunk in chunks for pairs in chunk.batches for pair in pairs]
     assert len(found) == 1 + 3 + 5 + 7
     assert all(chosen[file].source.label.endswith(f"{user}.csv") for user, file in found)

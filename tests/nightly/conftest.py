@@ -43,10 +43,10 @@ class Nightly(Project):
     def advance(self, until, *flags, status=0):
         return self.run("advance", *self.logs, "--until", day(until), "--out", self.out, *flags, status=status)
 
-    def nights(self, days, *flags):
+    def nights(self, days, *flags, status=0):
         for number in days:
             self.usual_day(number)
-            self.advance(number + 1, *flags)
+            self.advance(number + 1, *flags, status=status)
 
     def released(self):
         return self.run("reports", "--format", "jsonl").rows

@@ -20,8 +20,8 @@ SHORT = {"lookback": "12h", "id_memory": "1d", "accept_late": "5d"}
 COUNT = {"name": "count"}
 
 
-def go(nightly, until, status=0):
-    return nightly.advance(until, "--exact", "--allow-empty", status=status)
+def go(nightly, until, *flags, status=0):
+    return nightly.advance(until, "--exact", "--allow-empty", *flags, status=status)
 
 
 def ann_converts(nightly, day, name="a", conversion_id="", category="new"):
@@ -74,7 +74,7 @@ def a_new_field_that_tells_two_rows_apart(nightly, eve):
     go(nightly, 3)
     nightly.configure(query=[COUNT, {"name": "paid", "where": {"conversion.category": "paid"}}])
     go(nightly, 4)
-    return {2: 1, 3: 1}
+    return {2: 1}
 
 
 def another_mapping(nightly, eve):
@@ -85,7 +85,7 @@ def another_mapping(nightly, eve):
     nightly.configure(input={"conversions": {"constants": {"value": "5"}}})
     assert "may have been counted already" in go(nightly, 4, status=1).err
     (nightly.folder / "conversions" / "a.csv").unlink()
-    go(nightly, 4)
+    go(nightly, 4, "--resume")
     return {2: 1}
 
 

@@ -74,8 +74,7 @@ def test_a_later_epoch_is_rebuilt_without_the_logs_that_have_expired(nightly):
 def test_without_logs_intact_budgets_are_kept(running):
     DAMAGES["impr"](running)
     lose_logs(running)
-    assert "--withhold" in running.run("recover", "--yes", status=1).err
-    assert "Go on with the budgets" in running.run("recover", "--withhold").out
+    assert "Go on with the budgets" in running.run("recover", "--yes").out
     running.nights([2, 3])
     assert rounded(running) == {0: 2, 1: 3, 2: 1} and all(row["incomplete"] for row in running.rows)
 
@@ -85,7 +84,8 @@ def test_without_logs_or_budgets_the_epoch_is_withheld_for_free(running):
     lose_logs(running)
     said = running.run("recover", "--withhold").out
     assert "cannot be rebuilt" in said and "With --withhold: Withhold" in said and "With --charge-again" in said
-    running.nights(range(2, 5))
+    running.nights([2, 3], status=3)
+    running.nights([4])
     assert rounded(running) == {0: 2, 1: 3, 4: 2} and len(running.released()) == 6 and spent(running, 0, 5) == 1e6
 
 

@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 
-from stream_attr.runs import job
+from stream_attr.runs.replay import job
 from tests.helpers import CONVERSIONS
 
 REVENUE = [{"name": "revenue", "metric": "value", "value_cap": 100}]

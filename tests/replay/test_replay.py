@@ -13,7 +13,7 @@ from scripts.benchmark.measure import SETTINGS
 from stream_attr.cli.process import sorts_slowly_with_avx512
 from stream_attr.core import numbering
 from stream_attr.events.sources import compression as sources
-from stream_attr.runs.buckets import Buckets
+from stream_attr.runs.buckets import Buckets, bucketed
 from tests.helpers import CONVERSIONS, IMPRESSIONS
 
 
@@ -107,7 +107,7 @@ def test_spilling_changes_nothing_and_leaves_nothing(project, monkeypatch, priva
 def test_a_bucket_that_outgrows_the_memory_is_split_by_user():
     frame = pl.DataFrame({"user_id": [f"u{n % 500}" for n in range(5000)]})
     buckets = Buckets({"rows": frame.schema}, memory=40_000)
-    buckets.add("rows", frame, np.zeros(5000, dtype=np.uint64))
+    buckets.add("rows", bucketed(frame, np.zeros(5000, dtype=np.uint64)))
     batches = [batch.load("rows") for batch in buckets.batches()]
     assert max(map(len, batches)) < 1000 and sum(map(len, batches)) == 5000
     assert sum(batch["user_id"].n_unique() for batch in batches) == 500
@@ -119,7 +119,7 @@ def test_rows_come_back_whole_whether_held_waiting_or_spilled(memory):
     frame = pl.DataFrame(rows, ["user_id", *"abcde"], orient="row")
     buckets = Buckets({"rows": frame.schema}, memory)
     for part in (frame.clear(), *frame.iter_slices(130)):
-        buckets.add("rows", part, part["user_id"].hash().to_numpy())
+        buckets.add("rows", bucketed(part, part["user_id"].hash().to_numpy()))
     assert pl.concat(batch.load("rows") for batch in buckets.batches()).sort("e").rows() == rows
 
 

@@ -28,9 +28,16 @@ def add_commands(command: AddCommand) -> None:
     advance.add_argument(
         "--allow-empty", action="store_true", help="release even if the windows have no impression or no conversion"
     )
+    advance.add_argument("--resume", action="store_true", help="clear a stop and go on; never put this in a schedule")
+    advance.add_argument(
+        "--simulate", action="store_true", help="the logs are made up, so release windows that are not over yet"
+    )
 
     recover = command(
         "recover", "say what is damaged in a stream or a nightly job, and go on", "-c shop.toml", "-c shop.toml --yes"
+    )
+    recover.add_argument(
+        "--logs", nargs="+", default=[], metavar="FOLDER", help="more places to look for a nightly job's old logs"
     )
     recover.add_argument("--yes", action="store_true", help="take the free way on that loses least")
     recover.add_argument(

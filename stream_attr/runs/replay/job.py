@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 
 import polars as pl
 
@@ -22,12 +23,13 @@ from stream_attr.release.totals import merge, totals_digest
 from stream_attr.reports.folder import write_reports
 from stream_attr.reports.released import Released
 from stream_attr.runs.billing import Bill, bill_for, free_bill, settle_caps
-from stream_attr.runs.buckets import Batch, Buckets
+from stream_attr.runs.buckets import Batch
 from stream_attr.runs.options import Given, Options, Outcome, check_request
 from stream_attr.runs.outputs import check_outputs, rejected_rows, triples_file
+from stream_attr.runs.reading import read_checked
 from stream_attr.runs.rejected import RejectedRows
-from stream_attr.runs.replay.intake import IDLE, Intake, bucket_schemas, count_idle_copies
-from stream_attr.runs.summary import Summary, advice, summarize
+from stream_attr.runs.replay.intake import ReplayIntake
+from stream_attr.runs.summary import Summary, advice, summarize, unmatched_filters
 
 _TOTALS_BETWEEN_MERGES = 1 << 20
 
@@ -42,7 +44,7 @@ def run_replay(config: Config, given: Given, options: Options) -> Outcome:
         config, warning = reading_for(config, ledger.id_reading() if ledger else None)
         logs = stack.enter_context(open_logs(config, given))
         check_outputs(config, logs, options)
-        totals, intake, summary, rejected = _measure(config, logs, options)
+        totals, checksum, summary, rejected = _measure(config, logs, options)
         summary = replace(summary, notes=(warning, *summary.notes)) if warning else summary
         if ledger is None:
             rows = None if options.dry_run else config.design.draw(windows, totals, exact=True)
@@ -50,7 +52,7 @@ def run_replay(config: Config, given: Given, options: Options) -> Outcome:
                 write_reports(options.out, Released.exact(config, rows))
             return Outcome(rows, summary, rejected.lines(), None)
 
-        fingerprint, is_new = _fingerprint(config, intake, totals), ledger.is_new()
+        fingerprint, is_new = _fingerprint(config, summary, checksum, totals), ledger.is_new()
         settle_caps(ledger, options.warn, dry_run=options.dry_run)
         if options.dry_run:
             return Outcome(None, summary, rejected.lines(), _rehearsed_bill(ledger, config, fingerprint, options))
@@ -89,19 +91,16 @@ def report_windows(config: Config) -> range:
     return range(config.period.windows_closed(FOREVER))
 
 
-def _measure(
-    config: Config, logs: Sequence[Log], options: Options
-) -> tuple[pl.DataFrame, Intake, Summary, RejectedRows]:
-    with ExitStack() as stack:
-        rejected = stack.enter_context(rejected_rows(options))
-        buckets = Buckets(bucket_schemas(config), options.memory)
-        intake = Intake(config, buckets, rejected, options.progress)
-        intake.read(logs)
-        on_triples = stack.enter_context(triples_file(options.triples))
-        tally, undeclared, clipped = intake.reading.tally.copy(), Counter[str](), Clipping()
-        parts: list[pl.DataFrame] = []
-        done = 0
-        for size, measured in in_parallel(lambda batch: _attribute(config, batch, on_triples), buckets.batches()):
+def _measure(config: Config, logs: Sequence[Log], options: Options) -> tuple[pl.DataFrame, int, Summary, RejectedRows]:
+    """The exact totals, a checksum of the events, and what the operator is told."""
+    with rejected_rows(options) as rejected:
+        intake = ReplayIntake(config, logs, options.memory)
+        found = read_checked(config, logs, intake, rejected, options.progress)
+    tally, undeclared, clipped = found.tally.copy(), Counter[str](), Clipping()
+    parts: list[pl.DataFrame] = []
+    done = 0
+    with triples_file(options.triples) as on_triples:
+        for size, measured in in_parallel(partial(_attribute, config, intake, on_triples), intake.buckets.batches()):
             tally.update(measured.tally)
             undeclared.update(measured.undeclared)
             clipped.update(measured.clipped)
@@ -109,19 +108,25 @@ def _measure(
             if parts and sum(part.height for part in parts[1:]) > max(_TOTALS_BETWEEN_MERGES, parts[0].height):
                 parts = [merge(parts)]
             done += size
-            options.progress("Attributing", done / max(buckets.size, 1), tally["read"])
-    notes = [*intake.reading.notes, *advice(config, tally, undeclared, intake.reading.filled)]
-    return merge(parts), intake, summarize(tally, rejected.counts, notes, clipped), rejected
+            options.progress("Attributing", done / max(intake.buckets.size, 1), tally["read"])
+    totals = merge(parts)
+    notes = [*found.notes(config), *advice(config, tally, undeclared, found.filled), *unmatched_filters(config, totals)]
+    if copies := tally["copies_kept"]:
+        notes.append(
+            f"{copies:,} rows without an id stand in more than one file, and count once for each, because "
+            f"{config.name!r} first released under an earlier version. Under a new name they count once."
+        )
+    return totals, intake.checksum, summarize(tally, rejected.counts, notes, clipped), rejected
 
 
-def _attribute(config: Config, batch: Batch, on_triples: TripleSink | None) -> tuple[int, Measured]:
-    measured = measure(config.design, batch.load("impression"), batch.load("conversion"), on_triples=on_triples)
-    measured.tally["duplicate_impressions"] += count_idle_copies(batch.load(IDLE), config.policy.id_memory)
+def _attribute(
+    config: Config, intake: ReplayIntake, on_triples: TripleSink | None, batch: Batch
+) -> tuple[int, Measured]:
+    impressions, conversions, copies = intake.load(batch)
+    measured = measure(config.design, impressions, conversions, on_triples=on_triples)
+    measured.tally.update(copies)
     return batch.size, measured
 
 
-def _fingerprint(config: Config, intake: Intake, totals: pl.DataFrame) -> str:
-    tally = intake.reading.tally
-    return digest(
-        [release_settings(config), tally["impressions"], tally["conversions"], intake.checksum, totals_digest(totals)]
-    )
+def _fingerprint(config: Config, summary: Summary, checksum: int, totals: pl.DataFrame) -> str:
+    return digest([release_settings(config), summary.impressions, summary.conversions, checksum, totals_digest(totals)])
