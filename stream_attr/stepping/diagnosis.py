@@ -73,9 +73,7 @@ def offer(
     elif all(shard.budgets_intact for shard in facts.shards):
         opening = "Go on with the budgets, which are intact, for free."
     else:
-        opening = (
-            "Rebuild the state from the events, for free. They give the very budgets and totals that were recorded."
-        )
+        opening = "Rebuild the state from the logs, for free. They give the very budgets and totals that were recorded."
     return Offer(f"{opening} {effects}", accept, "--withhold" if option.avoidable_loss else "--yes")
 
 

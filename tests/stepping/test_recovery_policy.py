@@ -116,7 +116,9 @@ def test_whatever_is_left_no_unpaid_option_reports_on_an_epoch_with_new_budgets(
 def test_withholding_for_a_missing_log_is_avoidable():
     marks = [Mark("incomplete", day(3), day(12), EVENTS_LOST)]
     for shard, missing in product((LOST, BUDGETS_ONLY), (False, True)):
-        assert decide(facts_of(shard, incomplete=marks, log_missing=missing))[0].avoidable_loss == (missing and shard is LOST)
+        assert decide(facts_of(shard, incomplete=marks, log_missing=missing))[0].avoidable_loss == (
+            missing and shard is LOST
+        )
     assert not decide(facts_of(LOST, released=0, log_missing=True))[0].avoidable_loss
 
 
