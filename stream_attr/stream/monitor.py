@@ -13,7 +13,7 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 from stream_attr.errors import ConfigError
 
 log = logging.getLogger(__name__)
-# Every wait in a task has a shorter limit, so silence this long means that it is stuck.
+# Every wait in a task has a shorter limit, so a task that gives no beat for this long is stuck or keeps failing.
 _STUCK_SECONDS = 300
 
 
@@ -33,9 +33,10 @@ class Monitor:
         self.dead_letters = Counter("dead_letters", "Records set aside.", ("reason",), **own)
         self.late_counted = Counter("late_events_counted", "Late events that accept_late let in.", **own)
         self.reopened = Counter("task_reopenings", "Tasks reopened after a failure.", ("stage",), **own)
+        self.stalled = Gauge("stalled_seconds", "How long a task has been failing without progress.", **own)
         self.restored = Counter("restored_records", "Records read to rebuild local tables.", **own)
         self.releases = Counter("releases", "Releases published.", **own)
-        Gauge("ready", "1 if /ready answers 200.", **own).set_function(lambda: not self._not_ready())
+        Gauge("ready", "1 if /ready answers 200.", **own).set_function(lambda: not self.not_ready())
         for reason in ("late", "too_far_ahead", "not_json"):
             self.dead_letters.labels(reason)
         self.waiting_for: Callable[[], list[str]] = lambda: ["starting"]
@@ -57,18 +58,25 @@ class Monitor:
             log.info("%s", message)
 
     def beat(self, source: Hashable) -> None:
+        """Notes that a task has made progress, or waits for something that a restart would not mend."""
         self._beats[source] = time.monotonic()
 
     def forget(self, source: Hashable) -> None:
         self._beats.pop(source, None)
 
-    def _not_ready(self) -> list[str]:
+    def not_ready(self) -> list[str]:
         return [*self._problems.values(), *self.waiting_for()]
 
-    def _stuck(self) -> list[str]:
+    def stuck(self) -> list[str]:
         return [
             f"{source} is stuck" for source, beat in self._beats.items() if time.monotonic() - beat > _STUCK_SECONDS
         ]
+
+    def metrics(self) -> bytes:
+        self.lag.clear()
+        self.watermark_age.clear()
+        self.measure()
+        return generate_latest(self._registry)
 
     @asynccontextmanager
     async def serving(self, host: str, port: int) -> AsyncIterator[None]:
@@ -80,16 +88,11 @@ class Monitor:
             return answer
 
         async def metrics(_: web.Request) -> web.Response:
-            self.lag.clear()
-            self.watermark_age.clear()
-            self.measure()
-            return web.Response(
-                body=generate_latest(self._registry), headers={"Content-Type": "text/plain; version=0.0.4"}
-            )
+            return web.Response(body=self.metrics(), headers={"Content-Type": "text/plain; version=0.0.4"})
 
         routes = web.Application()
-        routes.router.add_get("/healthy", probe(self._stuck, 500))
-        routes.router.add_get("/ready", probe(self._not_ready, 503))
+        routes.router.add_get("/healthy", probe(self.stuck, 500))
+        routes.router.add_get("/ready", probe(self.not_ready, 503))
         routes.router.add_get("/metrics", metrics)
         runner = web.AppRunner(routes, access_log=None, shutdown_timeout=0.5)
         await runner.setup()

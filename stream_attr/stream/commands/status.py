@@ -1,14 +1,18 @@
 """Where a stream stands, from its checkpoints. No worker needs to be running."""
 
+import time
 from typing import Any
 
 from stream_attr.config.model import Config
-from stream_attr.core.calendar import NEVER, duration_text, iso
+from stream_attr.core.calendar import NEVER, SECOND, duration_text, iso
 from stream_attr.stream.commands.opening import Stream, with_stream
 from stream_attr.stream.kafka.admin import partitions_of
 from stream_attr.stream.kafka.topics import Partition
 from stream_attr.stream.plan_checks import is_recorded
 from stream_attr.stream.records.checkpoints import Position, ReleaserCheckpoint, ShardCheckpoint
+
+# A quiet shard commits its watermark only twice a minute, and a takeover can add a minute.
+_NOTABLE_DELAY = 120 * SECOND
 
 
 def stream_status(config: Config) -> dict[str, Any] | None:
@@ -23,22 +27,39 @@ async def _read(stream: Stream) -> dict[str, Any]:
     start, end = timeline.period.windows.edge(releaser.windows), timeline.period.window_end(releaser.windows)
     due = end + stream.config.stream.allowed_lateness
     upcoming = {"window_start": iso(start), "window_end": iso(end), "due": iso(due)}
+    running = start < timeline.period.end
     return {
         "private": not stream.manifest.exact,
         "tasks": await _tasks(stream),
         "windows_released": releaser.windows,
-        "next_release": upcoming if start < timeline.period.end else None,
+        "next_release": upcoming if running else None,
+        "behind": _behind(stream, due) if running else {},
         "late_events": _late_events(stream),
         "plans_since": [iso(plan.since) for plan in timeline.plans],
         "configuration_applied": is_recorded(stream.config, stream.manifest, stream.plans, stream.coming_plan),
     }
 
 
+def _shard_positions(stream: Stream) -> dict[str, Position]:
+    shards = stream.broker.checkpoints.of_topics([stream.broker.topics.routed], ShardCheckpoint)
+    return {str(source): Position(shard.next, shard.watermark) for source, shard in shards.items()}
+
+
+def _behind(stream: Stream, release_due: int) -> dict[str, int]:
+    """The stages that are well behind this machine's clock, each with its delay in seconds.
+
+    A stage that has no watermark yet cannot be judged, but its first release will come to be overdue.
+    """
+    now, delays = int(time.time() * SECOND), {}
+    for stage, positions in (("route", stream.positions), ("attribute", _shard_positions(stream))):
+        if watermarks := [each.watermark for each in positions.values() if each.watermark > NEVER]:
+            delays[stage] = now - stream.config.stream.allowed_lateness - min(watermarks)
+    delays["release"] = now - release_due
+    return {stage: delay // SECOND for stage, delay in delays.items() if delay > _NOTABLE_DELAY}
+
+
 async def _tasks(stream: Stream) -> list[dict[str, Any]]:
-    broker, positions = stream.broker, stream.positions
-    topics = broker.topics
-    for source, shard in broker.checkpoints.of_topics([topics.routed], ShardCheckpoint).items():
-        positions[str(source)] = Position(shard.next, shard.watermark)
+    broker, topics, positions = stream.broker, stream.broker.topics, stream.positions | _shard_positions(stream)
     ends = await broker.high_waters(partitions_of(broker.admin.describe([*topics.inputs, topics.routed])))
     tasks = []
     for source, end in sorted(ends.items()):

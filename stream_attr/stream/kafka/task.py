@@ -24,13 +24,12 @@ from stream_attr.stream.records.checkpoints import Position, ReaderCheckpoint
 class Task(Generic[Stored]):
     stage: str
     checkpoint_type: type[Stored]
-    # Both exist once the task is open. A step changes the checkpoint in place, and then commits it.
+    # It exists once the task is open. A step changes the checkpoint in place, and then commits it.
     checkpoint: Stored
-    queue: RecordQueue
 
     def __init__(self, broker: Broker, source: Partition, peers: int = 1) -> None:
         self.broker, self.source = broker, source
-        self.committed_at = 0.0
+        self.queue, self.committed_at = RecordQueue(0), 0.0
         self._transactions = broker.transactions(source, peers)
 
     async def open(self) -> None:
