@@ -24,7 +24,6 @@ from tests.helpers import Project, instant
 from tests.stream.brokerless import cluster_in_memory as memory
 
 START = instant("2026-01-01T00:00:00Z") / 1e6
-_FETCH_SECONDS = 0.1
 
 
 class Clock:
@@ -59,6 +58,8 @@ class SynchronousLoop(asyncio.SelectorEventLoop):
 
 
 class Worker:
+    fetch_seconds = 0.1
+
     def __init__(self, driver, exact):
         self._driver, self._stack, self.monitor = driver, AsyncExitStack(), Monitor()
         config = load_config(driver.config)
@@ -79,7 +80,7 @@ class Worker:
                     records = log.read(queue.end)
                     queue.put(Fetch(queue.end, end, [records] * bool(records), len(records), log.end()))
             await self._supervisor.broker.trimmer.trim()
-            await asyncio.sleep(_FETCH_SECONDS)
+            await asyncio.sleep(self.fetch_seconds)
 
     def assign(self, keep=lambda partition: True):
         """Gives the worker those of the stream's partitions that `keep` accepts. No other worker is told."""

@@ -75,6 +75,8 @@ def test_a_refusal_stops_the_worker_and_is_named(stream, error):
 def test_a_task_that_opens_but_always_fails_on_one_record_comes_to_show_everywhere(stream, monkeypatch, warnings):
     worker = stream.start(only_routers)
     stream.run_until(2)
+    # Each new task commits some empty steps before the record reaches it.
+    worker.fetch_seconds = 2
     with monkeypatch.context() as patch:
         patch.setattr(Intake, "route", raising(errors.CorruptRecordException()))
         stream.convert("c", 3)
@@ -86,8 +88,8 @@ def test_a_task_that_opens_but_always_fails_on_one_record_comes_to_show_everywhe
         assert "no progress" in worker.monitor.not_ready()[0] and worker.monitor.stuck() == []
         stream.run_until(310)
         assert worker.monitor.stuck() == ["the router is stuck"] and len(warnings()) == 1
-        assert worker.metric("stalled_seconds") == pytest.approx(308, abs=1) and worker.metric("ready") == 0
-    stream.run_until(313)
+        assert worker.metric("stalled_seconds") == pytest.approx(307, abs=2) and worker.metric("ready") == 0
+    stream.run_until(315)
     assert (worker.monitor.stuck(), worker.monitor.not_ready(), worker.metric("stalled_seconds")) == ([], [], 0)
 
 
