@@ -1,9 +1,11 @@
 import os
+import tempfile
+from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
-from scripts.support.servers import Kafka, Redis, free_port
+from scripts.support.servers import Kafka, Postgresql, Redis, free_port
 from stream_attr.cli.main import main
 from tests.helpers import Project
 
@@ -51,3 +53,11 @@ def kafka(tmp_path_factory):
 @pytest.fixture
 def redis(tmp_path_factory):
     yield from running(Redis(tmp_path_factory.mktemp("redis"), free_port()))
+
+
+@pytest.fixture(scope="session")
+def postgresql():
+    # The server does not run as root, so it could not reach into pytest's private folder.
+    with tempfile.TemporaryDirectory() as folder:
+        os.chmod(folder, 0o711)
+        yield from running(Postgresql(Path(folder), free_port(), ["-F"]))

@@ -44,6 +44,19 @@ def java() -> str:
     return path
 
 
+def postgresql() -> Path:
+    """The folder of the server's programs. Debian keeps them off PATH."""
+
+    def found() -> Path | None:
+        debian = sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb"), key=lambda path: float(path.parts[-3]))
+        program = shutil.which("initdb") or (debian and debian[-1])
+        return Path(program).resolve().parent if program else None
+
+    if not found():
+        apt_install("postgresql", "PostgreSQL")
+    return found() or sys.exit("initdb is still missing after installing postgresql. Put its folder on PATH.")
+
+
 def kafka_classpath(artifact: str = "kafka_2.13", version: str | None = None) -> str:
     """KAFKA_VERSION in the environment runs the tests and the fault harness on another broker."""
     version = version or os.environ.get("KAFKA_VERSION", BROKER_VERSION)
@@ -71,5 +84,6 @@ def kafka_classpath(artifact: str = "kafka_2.13", version: str | None = None) ->
 
 if __name__ == "__main__":
     kafka_classpath()
+    postgresql()
     for tool in ("redis-server", "chromium", "openssl"):
         require(tool, tool)

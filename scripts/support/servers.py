@@ -1,12 +1,15 @@
-"""A real Kafka broker and a persistent Redis on loopback."""
+"""A real Kafka broker, a persistent Redis and PostgreSQL on loopback."""
 
 import base64
 import os
+import pwd
 import random
 import signal
 import socket
+import stat
 import subprocess
 import sys
+import tempfile
 import time
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
@@ -222,3 +225,53 @@ class Redis(Server):
 
     def ready(self) -> bool:
         return b"Ready to accept connections" in (self.folder / "log").read_bytes()
+
+
+class Postgresql(Server):
+    """It asks for a password, as a real one would."""
+
+    def __init__(self, folder: Path, port: int, options: Sequence[str] = ()) -> None:
+        super().__init__(folder, port)
+        self.url = f"postgresql://reports@{HOST}:{port}/postgres"
+        self._options = options
+
+    @property
+    def password(self) -> str:
+        return (self.folder / "own" / "password").read_text()
+
+    def _own_folder(self) -> tuple[Path, list[str]]:
+        """The server's folder, and what to put before its commands. PostgreSQL refuses to run as root."""
+        own, is_root = self.folder / "own", os.geteuid() == 0
+        if not own.exists():
+            own.unlink(missing_ok=True)
+            if is_root and not all(each.stat().st_mode & stat.S_IXOTH for each in own.parents):
+                own.symlink_to(tempfile.mkdtemp(prefix="stream-attr-postgresql-", dir="/var/tmp"))
+            else:
+                own.mkdir(0o700)
+            (own / "password").write_text(uuid.uuid4().hex)
+        if not is_root:
+            return own, []
+        nobody = pwd.getpwnam("nobody")
+        for path in (own, own / "password"):
+            os.chown(path, nobody.pw_uid, nobody.pw_gid)
+        identity = [f"--reuid={nobody.pw_uid}", f"--regid={nobody.pw_gid}", "--clear-groups"]
+        return own.resolve(), [install.require("setpriv", "util-linux"), *identity]
+
+    def command(self) -> list[str]:
+        programs, (own, as_user) = install.postgresql(), self._own_folder()
+        data = own / "data"
+        if not (data / "PG_VERSION").exists():
+            account = ["-U", "reports", "-A", "scram-sha-256", f"--pwfile={own / 'password'}"]
+            initdb = [*as_user, programs / "initdb", "-D", data, "-E", "UTF8", "--locale=C", "--no-sync", *account]
+            made = subprocess.run(initdb, capture_output=True, text=True, check=False)
+            if made.returncode:
+                sys.exit(f"PostgreSQL could not make its data folder:\n{made.stdout}{made.stderr}")
+        place = ["-D", str(data), "-h", HOST, "-p", str(self.port), "-k", ""]
+        return [*as_user, str(programs / "postgres"), *place, *self._options]
+
+    def ready(self) -> bool:
+        return b"ready to accept connections" in (self.folder / "log").read_bytes()
+
+    def stop(self, how: int = signal.SIGTERM) -> None:
+        """SIGTERM would wait for every client, and SIGKILL would leave the server's children and shared memory."""
+        super().stop(signal.SIGQUIT if how == signal.SIGKILL else signal.SIGINT)
