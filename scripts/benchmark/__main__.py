@@ -6,7 +6,7 @@ import logging
 import tempfile
 from pathlib import Path
 
-from scripts.benchmark import accuracy, backlog, files, joint, limits, live, nightly, registry, shapes
+from scripts.benchmark import accuracy, backlog, files, joint, limits, live, nightly, registry, shapes, years
 from scripts.support.install import ROOT
 from scripts.support.servers import Kafka, Redis, free_port
 
@@ -17,6 +17,7 @@ ON_FILES = {
     "scale": files.scale,
     "hot": files.hot_user,
     "nights": nightly.nights,
+    "years": years.years,
 }
 ON_TOPICS = [
     "worker",
