@@ -99,7 +99,7 @@ def replay(
 ) -> ReplayResult:
     """Attributes recorded logs and releases their report, as `stream-attr replay` does."""
     config, given = _loaded(config), _given(impressions, conversions, events)
-    options = Options(_path(out), exact, new_release, _path(triples), _path(rejected), max_rejected, dry_run=dry_run)
+    options = Options(out, exact, new_release, _path(triples), _path(rejected), max_rejected, dry_run=dry_run)
     return _result(lambda options: run_replay(config, given, options), options)
 
 
@@ -123,7 +123,7 @@ def advance(
     """Takes in what is new and releases the windows that end by `until`, as `stream-attr advance` does."""
     config, given = _loaded(config), _given(impressions, conversions, events)
     edge = None if until is None else read_instant(until, config)
-    options = Options(_path(out), exact, False, _path(triples), _path(rejected), max_rejected, dry_run=dry_run)
+    options = Options(out, exact, False, _path(triples), _path(rejected), max_rejected, dry_run=dry_run)
     options = replace(options, allow_empty=allow_empty, resume=resume, simulate=simulate)
     return _result(lambda options: run_advance(config, given, edge, options), options)
 

@@ -3,7 +3,6 @@
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
 
 import polars as pl
 
@@ -13,6 +12,7 @@ from stream_attr.errors import InputError, StreamAttrError
 from stream_attr.ledger.ledger import Ledger
 from stream_attr.release.profile import query_rows
 from stream_attr.reports.guarantee import NOT_PRIVATE
+from stream_attr.reports.places import Out
 from stream_attr.reports.rollup import WINDOWS, roll_up
 from stream_attr.reports.text import as_table, printable
 from stream_attr.runs.billing import Bill
@@ -64,7 +64,7 @@ def _releases(config: Config) -> int | None:
     return None
 
 
-def show(config: Config, outcome: Outcome, out: Path | None, *, nightly: bool = False) -> None:
+def show(config: Config, outcome: Outcome, out: Out | None, *, nightly: bool = False) -> None:
     if outcome.rows is not None and (rows := query_rows(outcome.rows)).height:
         _show_rows(rows)
     say("\nFor the operator only; these counts are exact and not private:")

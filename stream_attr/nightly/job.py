@@ -28,7 +28,7 @@ from stream_attr.release.rows import MAX_CELLS, ROWS
 from stream_attr.release.totals import merge
 from stream_attr.reports.folder import write_reports
 from stream_attr.reports.guarantee import state_guarantee
-from stream_attr.reports.released import Released
+from stream_attr.reports.released import History
 from stream_attr.runs.billing import Bill, bill_for, free_bill, settle_caps
 from stream_attr.runs.options import Given, Options, Outcome, check_request
 from stream_attr.runs.outputs import check_outputs, rejected_rows, triples_file
@@ -102,7 +102,7 @@ def run_advance(config: Config, given: Given, until: int | None, options: Option
             journal.commit(state, timeline, drawn, plans, [log])
         releases = journal.delivery_through(edge)
         if options.out:
-            write_reports(options.out, Released.read(ledger, config, releases))
+            write_reports(options.out, History(ledger, config, releases))
         rows = pl.concat([ROWS.to_frame(), *ledger.rows(releases)])
         journal.mark_delivered(releases)
         span = (releases[0].start, releases[-1].end) if releases else None

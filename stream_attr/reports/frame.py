@@ -8,10 +8,10 @@ import polars as pl
 from stream_attr.config.model import Config
 from stream_attr.errors import InputError
 from stream_attr.ledger.ledger import Ledger
-from stream_attr.reports.facts import read_facts
+from stream_attr.reports.released import History
+from stream_attr.reports.report import Report, facts_for
 from stream_attr.reports.selection import Moment, Selection
-from stream_attr.reports.table import published, ratio_table, report_table
-from stream_attr.reports.text import flattened
+from stream_attr.reports.text import typed
 
 
 def read_frame(
@@ -39,13 +39,12 @@ def read_frame(
         adjust=adjust,
     )
     with Ledger(config) as ledger:
-        released = selection.read(ledger, config)
-    if ratios or facts is not None:
-        table = ratio_table(released, selection, None if facts is None else read_facts(facts, released, config))
-    else:
-        table = report_table(released, selection)
-    times = pl.col("window_start", "window_end").cast(pl.Datetime("us", "UTC"))
-    return flattened(published(table)).with_columns(times)
+        history = History(ledger, config)
+        known = None if facts is None else facts_for(facts, history, selection)
+        ratios |= known is not None
+        with Report(history, selection, rows=not ratios, ratios=ratios, facts=known) as report:
+            table = (report.ratios if ratios else report.rows).table()
+            return typed(pl.concat(table.frames()), table.fields)
 
 
 def listed(given: object) -> list[str]:

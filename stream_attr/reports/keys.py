@@ -26,10 +26,17 @@ def spellings(field: str, known: Iterable[str]) -> list[str]:
 
 def fields_of(rows: pl.DataFrame) -> list[str]:
     """All the key fields, in the order in which they first occur."""
-    keys = rows["key"].unique(maintain_order=True)
+    return fields_by_owner(rows.select("key", owner=pl.lit(""))).get("", [])
+
+
+def fields_by_owner(rows: pl.DataFrame) -> dict[str, list[str]]:
+    keys = rows.select("owner", "key").unique(maintain_order=True)
     # With their values blanked, only a few keys are left to parse.
-    shapes = keys.str.replace_all(_MEMBER, "${1}0").unique(maintain_order=True)
-    return list(dict.fromkeys(field for shape in shapes for field in json.loads(shape)))
+    shapes = keys.with_columns(pl.col("key").str.replace_all(_MEMBER, "${1}0")).unique(maintain_order=True)
+    found: dict[str, dict[str, int]] = {}
+    for owner, shape in shapes.iter_rows():
+        found.setdefault(owner, {}).update(json.loads(shape))
+    return {owner: list(fields) for owner, fields in found.items()}
 
 
 def key_columns(keys: pl.Series, fields: Collection[str]) -> pl.DataFrame:

@@ -10,6 +10,7 @@ from stream_attr.config.ledger import SQLITE
 from stream_attr.config.model import Config
 from stream_attr.core.engine import TRIPLE_FIELDS
 from stream_attr.reports.folder import JSONL, REPORT_FILES
+from stream_attr.reports.places import Disk, Place
 
 _HEAD_BYTES, _MOST_FILES, _MOST_NAMED = 1 << 16, 20_000, 10
 _SIGNS = {
@@ -20,18 +21,23 @@ _SIGNS = {
 }
 
 
-def folder_warnings(folder: Path, config: Config, logs: Iterable[str] = (), *, exact: bool = False) -> list[str]:
-    """`logs` are the addresses of the logs that this run reads."""
+def folder_warnings(place: Place, config: Config, logs: Iterable[str] = (), *, exact: bool = False) -> list[str]:
+    """`logs` are the addresses of the logs that this run reads. An object store is not searched for others."""
     if exact:
-        replaced = _privacy_of(folder / JSONL) is True
-        return [f"--exact replaces the private report in {folder} with raw totals. Do not publish it now."] * replaced
-    found = list(_raw_files(folder.resolve(), config, logs))
+        replaced = _privacy_of(place.head(JSONL, _HEAD_BYTES)) is True
+        return [
+            f"--exact replaces the private report in {place.label} with raw totals. Do not publish it now."
+        ] * replaced
+    if isinstance(place, Disk):
+        found = [(str(place.root / name), what) for name, what in _raw_files(place.root.resolve(), config, logs)]
+    else:
+        found = [(address, "a log of events") for address in logs if address.startswith(place.label)]
     warnings = [
-        f"{folder} is for publishing, but holds raw data: {folder / name} ({what}). Move it out before you publish."
+        f"{place.label} is for publishing, but holds raw data: {name} ({what}). Move it out before you publish."
         for name, what in found[:_MOST_NAMED]
     ]
     if len(found) > _MOST_NAMED:
-        warnings.append(f"{folder} holds {len(found) - _MOST_NAMED:,} more raw files.")
+        warnings.append(f"{place.label} holds {len(found) - _MOST_NAMED:,} more raw files.")
     return warnings
 
 
@@ -55,23 +61,18 @@ def _raw_files(folder: Path, config: Config, logs: Iterable[str]) -> Iterator[tu
 def _recognised(path: Path, folder: Path) -> str | None:
     if path.name in REPORT_FILES:
         # The report at the top is about to be replaced.
-        return "exact totals" if path.name == JSONL and path.parent != folder and _privacy_of(path) is False else None
+        exact = path.name == JSONL and path.parent != folder and _privacy_of(_head(path)) is False
+        return "exact totals" if exact else None
     head = _head(path)
     if path.suffix == ".toml":
         return None
     return next((what for what, sign in _SIGNS.items() if sign.match(head)), None)
 
 
-def _privacy_of(rows: Path) -> bool | None:
-    found = re.search(rb'"private": ?(true|false)[,}][^\n]*\n', _head(rows))
+def _privacy_of(head: bytes) -> bool | None:
+    found = re.search(rb'"private": ?(true|false)[,}][^\n]*\n', head)
     return None if found is None else found[1] == b"true"
 
 
 def _head(path: Path) -> bytes:
-    try:
-        if not path.is_file():
-            return b""
-        with path.open("rb") as file:
-            return file.read(_HEAD_BYTES)
-    except OSError:
-        return b""
+    return Disk(path.parent).head(path.name, _HEAD_BYTES)

@@ -5,10 +5,11 @@ everything that is said about some rows is worked out from their own releases.
 """
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
-from typing import Any, NamedTuple, Self
+from itertools import pairwise
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 import polars as pl
@@ -17,11 +18,15 @@ from stream_attr.config.model import Config
 from stream_attr.core.calendar import FOREVER, NEVER
 from stream_attr.ledger.accounting import Total
 from stream_attr.ledger.ledger import Ledger
-from stream_attr.ledger.reading import RowFilter, stored_rows, visible_releases
+from stream_attr.ledger.reading import RowFilter, RowReader, visible_releases
 from stream_attr.ledger.records import Release
 from stream_attr.ledger.terms import Mark, Terms
+from stream_attr.release.metrics.count import Count
+from stream_attr.release.metrics.users import Users
+from stream_attr.release.metrics.value import Value
 from stream_attr.release.profile import PROFILE, query_rows
 from stream_attr.release.rows import ROWS
+from stream_attr.reports.dates import Grain, calendar_span
 from stream_attr.reports.guarantee import state_guarantee
 from stream_attr.reports.keys import same_field
 from stream_attr.reports.profile_reading import has_profile, read_profile
@@ -29,6 +34,8 @@ from stream_attr.reports.profile_reading import has_profile, read_profile
 Filter = tuple[tuple[str, tuple[str, ...]], ...]
 # A release's number, and the start and the end of those of its windows that are shown.
 Stretch = tuple[int, int, int]
+# About how many stored rows are read at a time.
+PIECE_ROWS = 150_000
 _EVERYTHING = RowFilter()
 # How the guarantee says that a query is thresholded.
 _SELECTS = "A key appears only if"
@@ -90,42 +97,33 @@ class Released:
     # Set by `with_profile`. These rows are about all the owners together.
     profile: pl.DataFrame | None = None
 
-    @classmethod
-    def read(
-        cls,
-        ledger: Ledger,
-        config: Config,
-        releases: Sequence[Release] | None = None,
-        wanted: RowFilter = _EVERYTHING,
-        *,
-        superseded: bool = False,
-    ) -> Self:
-        """The rows of these releases, or of all that are visible."""
-        by_number = {each.number: each for each in (visible_releases(ledger) if releases is None else releases)}
-        first, last = min(by_number, default=0), max(by_number, default=-1)
-        rows = stored_rows(ledger, list(by_number.values()), wanted, superseded=superseded)
+    @staticmethod
+    def read(ledger: Ledger, config: Config, releases: Sequence[Release] | None = None) -> "Released":
+        """The rows of these releases, or of all that are visible, in memory at once."""
+        return Released.joined(History(ledger, config, releases).pieces())
 
-        def terms_of(some: pl.DataFrame) -> dict[int, Terms]:
-            used = [by_number[number] for number in some["release"].unique().sort()]
-            return {release.number: each for release, each in zip(used, ledger.terms(used), strict=True)}
+    @staticmethod
+    def joined(pieces: Iterable["Released"]) -> "Released":
+        """The pieces of one history together. There must be at least one."""
+        parts = list(pieces)
+        if len(parts) == 1:
+            return parts[0]
+        measures = list(dict.fromkeys(measure for part in parts for measure in part.measures))
 
-        def find_profile(shown: pl.DataFrame) -> ProfileRows:
-            # Later releases are left out, so that the same call again writes the same page.
-            by_number.update((each.number, each) for each in ledger.releases(0, first))
-            found = read_profile(ledger, [by_number[number] for number in sorted(by_number)], shown, terms_of(shown))
-            return ProfileRows(found, terms_of(found))
+        def renumbered(part: Released, frame: pl.DataFrame) -> pl.DataFrame:
+            numbers = pl.Series([measures.index(each) for each in part.measures], dtype=pl.Int64)
+            return frame.with_columns(measure=numbers.gather(frame["measure"]))
 
-        @cache
-        def cost(stretches: tuple[Stretch, ...]) -> Total:
-            return ledger.cost([replace(by_number[number], start=start, end=end) for number, start, end in stretches])
-
-        # Withheld windows have no rows, and may lie just before the first release or after the newest.
-        since = max(wanted.since, ledger.releases(first - 1, first)[0].end if first else NEVER)
-        until = min(wanted.until, by_number[last].end if 0 <= last < ledger.count() - 1 else FOREVER)
-        marks = [mark for mark in ledger.marks() if mark.start < until and mark.end > since]
-        thresholds = _thresholds(ledger, list(by_number.values()), wanted, superseded=superseded)
-        released = cls._of(config, rows, terms_of(pl.concat(each.select("release") for each in (rows, thresholds))))
-        return replace(released, cost=cost, marks=marks, thresholds=thresholds, find_profile=find_profile)
+        whole = replace(
+            parts[-1],
+            rows=pl.concat(renumbered(part, part.rows) for part in parts),
+            measures=measures,
+            queries=pl.concat(renumbered(part, part.queries) for part in parts).unique(maintain_order=True),
+            terms={number: terms for part in parts for number, terms in part.terms.items()},
+            thresholds=pl.concat(part.thresholds for part in parts),
+            profile=None,
+        )
+        return whole.with_profile() if any(part.profile is not None for part in parts) else whole
 
     @classmethod
     def exact(cls, config: Config, rows: pl.DataFrame) -> Self:
@@ -133,10 +131,10 @@ class Released:
         terms = Terms.of(config, state_guarantee(config, exact=True), exact=True)
         rows = rows.with_columns(release=pl.lit(0, pl.Int64))
         profile = ProfileRows(rows.filter(query=PROFILE), {})
-        return replace(cls._of(config, rows, {0: terms}), find_profile=lambda _: profile)
+        return replace(cls.of(config, rows, {0: terms}), find_profile=lambda _: profile)
 
     @classmethod
-    def _of(cls, config: Config, rows: pl.DataFrame, terms: Mapping[int, Terms]) -> Self:
+    def of(cls, config: Config, rows: pl.DataFrame, terms: Mapping[int, Terms]) -> Self:
         rows = query_rows(rows)
         numbers: dict[Measure, int] = {}
         listed = []
@@ -156,8 +154,13 @@ class Released:
     def only(self, condition: pl.Expr) -> Self:
         return replace(self, rows=self.rows.filter(condition))
 
-    def for_one_owner(self) -> Self:
-        return replace(self, rows=self.rows.with_columns(owner=pl.lit("")))
+    def outline(self) -> Self:
+        """One row stands for each query of each release, and spans its windows. That is enough for words about them."""
+        edges = pl.col("window_start").min(), pl.col("window_end").max()
+        rows = self.rows.group_by("release", "measure", maintain_order=True).agg(
+            *edges, pl.exclude("window_start", "window_end").first()
+        )
+        return replace(self, rows=rows.select(self.rows.columns).with_columns(owner=pl.lit("")))
 
     def with_profile(self) -> Self:
         """Ready to be adjusted, if any of the rows was released with a profile."""
@@ -193,18 +196,79 @@ class Released:
         return pl.Series("incomplete", marked)
 
 
-def _thresholds(ledger: Ledger, releases: Sequence[Release], wanted: RowFilter, *, superseded: bool) -> pl.DataFrame:
-    found: list[tuple[int, int, int, str]] = []
-    newest_end = NEVER
-    releases = [each for each in releases if max(each.start, wanted.since) < min(each.end, wanted.until)]
-    for release, terms in zip(releases, ledger.terms(releases), strict=True):
-        start, end = max(release.start, wanted.since), min(release.end, wanted.until)
-        names = _thresholded_queries(terms)
-        if start < newest_end and not superseded:
-            found = [each for each in found if not (each[3] in names and start <= each[1] and each[2] <= end)]
-        newest_end = max(newest_end, end)
-        found += [(release.number, start, end, name) for name in names]
-    return pl.DataFrame(found, _THRESHOLDS, orient="row")
+class History:
+    """Some releases of a name, or all that are visible. The ledger must stay open while they are read."""
+
+    def __init__(
+        self, ledger: Ledger, config: Config, releases: Sequence[Release] | None = None, *, superseded: bool = False
+    ) -> None:
+        self.ledger, self.config, self._superseded = ledger, config, superseded
+        self.releases = visible_releases(ledger) if releases is None else releases
+        self._by_number = {each.number: each for each in self.releases}
+        self._first, self._last = min(self._by_number, default=0), max(self._by_number, default=-1)
+        self._cost = cache(self._cost_of)
+
+    def pieces(self, wanted: RowFilter = _EVERYTHING, whole: Grain | Literal["day"] = "day") -> Iterator[Released]:
+        """The rows in order of time, so that memory does not grow with the years. There is at least one piece.
+
+        No piece ends within a `whole` of the calendar. Each has the marks and the cost of all of them.
+        """
+        reader, marks = RowReader(self.ledger, self.releases, superseded=self._superseded), self._marks(wanted)
+        zone = self.zone(wanted)
+        cuts = {calendar_span(each, whole, zone)[0] for each in reader.cuts(wanted, PIECE_ROWS)}
+        first = max(wanted.since, min((each.start for each in self.releases), default=NEVER))
+        for since, until in pairwise([wanted.since, *sorted(each for each in cuts if each > first), wanted.until]):
+            part = replace(wanted, since=since, until=until)
+            rows, thresholds = reader.read(part), self._thresholds(part)
+            piece = Released.of(self.config, rows, self._terms_of(rows["release"], thresholds["release"]))
+            yield replace(
+                piece, zone=zone, cost=self._cost, marks=marks, thresholds=thresholds, find_profile=self._find_profile
+            )
+
+    def terms(self, wanted: RowFilter = _EVERYTHING) -> dict[int, Terms]:
+        """By the number of each release that has some of the wanted windows."""
+        reached = [each for each in self.releases if wanted.reaches(each)]
+        return {release.number: each for release, each in zip(reached, self.ledger.terms(reached), strict=True)}
+
+    def zone(self, wanted: RowFilter = _EVERYTHING) -> str:
+        plans = (each.config for each in reversed(self.terms(wanted).values()))
+        return next(filter(None, plans), self.config).period.zone
+
+    def _terms_of(self, *numbers: pl.Series) -> dict[int, Terms]:
+        used = [self._by_number[number] for number in pl.concat(numbers).unique().sort()]
+        return {release.number: each for release, each in zip(used, self.ledger.terms(used), strict=True)}
+
+    def _find_profile(self, shown: pl.DataFrame) -> ProfileRows:
+        # Later releases are left out, so that the same call again writes the same page.
+        if 0 not in self._by_number:
+            self._by_number.update((each.number, each) for each in self.ledger.releases(0, self._first))
+        known = [self._by_number[number] for number in sorted(self._by_number)]
+        found = read_profile(self.ledger, known, shown, self._terms_of(shown["release"]))
+        return ProfileRows(found, self._terms_of(found["release"]))
+
+    def _cost_of(self, stretches: tuple[Stretch, ...]) -> Total:
+        return self.ledger.cost(
+            [replace(self._by_number[each], start=start, end=end) for each, start, end in stretches]
+        )
+
+    def _marks(self, wanted: RowFilter) -> list[Mark]:
+        """Withheld windows have no rows, and may lie just before the first release or after the newest."""
+        ledger, first, last = self.ledger, self._first, self._last
+        since = max(wanted.since, ledger.releases(first - 1, first)[0].end if first else NEVER)
+        until = min(wanted.until, self._by_number[last].end if 0 <= last < ledger.count() - 1 else FOREVER)
+        return [mark for mark in ledger.marks() if mark.start < until and mark.end > since]
+
+    def _thresholds(self, wanted: RowFilter) -> pl.DataFrame:
+        found: list[tuple[int, int, int, str]] = []
+        newest_end = NEVER
+        for number, terms in self.terms(wanted).items():
+            release, names = self._by_number[number], _thresholded_queries(terms)
+            start, end = max(release.start, wanted.since), min(release.end, wanted.until)
+            if start < newest_end and not self._superseded:
+                found = [each for each in found if not (each[3] in names and start <= each[1] and each[2] <= end)]
+            newest_end = max(newest_end, end)
+            found += [(number, start, end, name) for name in names]
+        return pl.DataFrame(found, _THRESHOLDS, orient="row")
 
 
 def _thresholded_queries(terms: Terms) -> list[str]:
@@ -227,9 +291,9 @@ def _about(name: str, terms: Terms, config: Config) -> Mapping[str, Any]:
     same = next((query for query in config.queries if query.name == name), None)
     opening = f'Query "{name}" ('
     words = next((text.removeprefix(opening) for text in terms.paragraphs if text.startswith(opening)), "")
-    metrics = {"attri": "count", "value": "value", "disti": "users"}
+    metrics = {"attri": Count.name, "value": Value.name, "disti": Users.name}
     return {
-        "metric": metrics.get(words[:5], same.metric.name if same else "count"),
+        "metric": metrics.get(words[:5], same.metric.name if same else Count.name),
         "where": same.where if same else {},
         "rule": rule_of(terms),
         "thresholded": _SELECTS in words,

@@ -81,21 +81,26 @@ def sum_rows(rows: pl.DataFrame, by: Sequence[str], descriptions: Descriptions =
 
     `cells` says how many rows went into a sum, and `noise_scale` is the greatest of theirs. `leaves_out_keys` marks
     the sums of a thresholded query, which lack whatever the threshold withheld. A column `thresholded` can say
-    which rows those are, where no description does.
+    which rows those are, where no description does. A column `windows` says that a row stands for so many rows of
+    its key, each in another window and with the same noise.
     """
     rows = with_release(rows, descriptions)
+    if "windows" not in rows:
+        rows = rows.with_columns(windows=pl.lit(1, pl.Int64))
     numbered, groups = number_sums([rows], by)
     (rows,) = numbered
     # A threshold stretches an interval downwards. A sum allows for all of that in every one of its rows.
     stretch = (2 * pl.col("value") - pl.col("ci_low") - pl.col("ci_high")).round(5).clip(lower_bound=0)
-    stretch = pl.when(stretch > pl.col("noise_scale") * 1e-4).then(stretch).otherwise(0.0)
+    stretch = pl.when(stretch > pl.col("noise_scale") * pl.col("windows") * 1e-4).then(stretch).otherwise(0.0)
     thresholded = pl.col("thresholded") if "thresholded" in rows else _is_thresholded(descriptions)
-    addends = rows.select("sum", "value", "epsilon", "noise_scale", stretch=stretch, leaves_out_keys=thresholded)
+    addends = rows.select(
+        "sum", "value", "epsilon", "noise_scale", "windows", stretch=stretch, leaves_out_keys=thresholded
+    )
     sums = addends.group_by("sum").agg(
         pl.col("value", "stretch").sum(),
         pl.col("epsilon", "noise_scale").max(),
         pl.col("leaves_out_keys").any(),
-        cells=pl.len().cast(pl.Int64),
+        cells=pl.col("windows").sum(),
     )
     sums = sums.join(_margins(_terms(rows, descriptions)), on="sum").sort("sum")
     value, margin = pl.col("value"), pl.col("margin")
@@ -207,8 +212,8 @@ def _shared_noise(plan: JointPlan, terms: pl.DataFrame, *sides: tuple[Member, pl
 
 
 def _terms(rows: pl.DataFrame, descriptions: Descriptions) -> pl.DataFrame:
-    """The `sum` and the `noise_scale` of each independent term."""
-    rows = rows.select(*_TERM, "query", "key", "noise_scale").with_row_index("place")
+    """The `sum` and the `noise_scale` of each independent term, and the number of `windows` that have it."""
+    rows = rows.select(*_TERM, "query", "key", "noise_scale", "windows").with_row_index("place")
     numbers = rows["sum"].to_numpy()
     added = rows.filter(np.bincount(numbers)[numbers] > 1)
     alone, parts = np.ones(rows.height, dtype=np.bool_), []
@@ -216,21 +221,21 @@ def _terms(rows: pl.DataFrame, descriptions: Descriptions) -> pl.DataFrame:
         together = own.filter(pl.len().over(_TERM) > 1)
         if together.height:
             alone[together["place"].to_numpy()] = False
-            terms = together.select(_TERM).unique().with_row_index("term")
+            terms = together.select(*_TERM, "windows").unique().with_row_index("term")
             noise = np.maximum(_shared_noise(plan, terms, (member, together)), 0)
-            parts.append(terms.select("sum", noise_scale=pl.Series(np.sqrt(noise))))
-    return pl.concat([rows.select("sum", "noise_scale").filter(alone), *parts])
+            parts.append(terms.select("sum", pl.Series("noise_scale", np.sqrt(noise)), "windows"))
+    return pl.concat([rows.select("sum", "noise_scale", "windows").filter(alone), *parts])
 
 
 def _margins(terms: pl.DataFrame) -> pl.DataFrame:
     """The `variance` and the `margin` of each `sum`."""
     scale, numbers = pl.col("noise_scale"), terms["sum"].to_numpy()
-    alone = np.bincount(numbers)[numbers] == 1
+    alone = np.bincount(numbers, terms["windows"].to_numpy())[numbers] == 1
     single = terms.filter(alone).select("sum", variance=2 * scale**2, margin=scale * LAPLACE_MARGIN)
     terms = terms.filter(~alone)
     octaves = (scale / scale.max().over("sum")).fill_nan(1.0).log(2).clip(lower_bound=_SMALLEST_OCTAVE)
     sizes = terms.group_by("sum", size=(octaves * _STEPS_PER_OCTAVE).round().cast(pl.Int64)).agg(
-        variance=(2 * scale**2).sum(), count=pl.len()
+        variance=(2 * scale**2 * pl.col("windows")).sum(), count=pl.col("windows").sum()
     )
     sums = (
         sizes.with_columns(shape=pl.format("{}:{}", "size", "count"))

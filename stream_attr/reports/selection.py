@@ -1,24 +1,26 @@
 """Which released rows a reader wants."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+import re
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime, time
+from difflib import get_close_matches
 from zoneinfo import ZoneInfo
 
 import polars as pl
 
 from stream_attr.config.model import Config
 from stream_attr.core.calendar import FOREVER, NEVER, to_instant
-from stream_attr.errors import InputError, excerpt, suggestion
+from stream_attr.errors import InputError, excerpt, respelling, suggestion
 from stream_attr.ledger.ledger import Ledger
 from stream_attr.ledger.reading import RowFilter
-from stream_attr.ledger.records import Release
 from stream_attr.reports.keys import field_values, fields_of, same_field, spellings
-from stream_attr.reports.released import Released
+from stream_attr.reports.released import History, Released
 from stream_attr.reports.rollup import KEYS
-from stream_attr.reports.sums import TIME_SUMS
+from stream_attr.reports.sums import TIME_SUMS, calendar_sum
 
 Moment = str | date | None
+_NUMBER = re.compile(r"\d+")
 
 
 @dataclass(frozen=True)
@@ -56,30 +58,36 @@ class Selection:
         end = FOREVER if until is None else read_instant(until, config)
         return cls(queries, start, end, allowed, split_by, sum_over, adjust)
 
-    def read(
-        self,
-        ledger: Ledger,
-        config: Config,
-        releases: Sequence[Release] | None = None,
-        *,
-        superseded: bool = False,
-        check_names: bool = True,
-    ) -> Released:
-        """The selected rows of some releases, or of all."""
-        windows = RowFilter(since=self.since, until=self.until)
-        released = Released.read(ledger, config, releases, windows, superseded=superseded)
+    @property
+    def windows(self) -> RowFilter:
+        return RowFilter(since=self.since, until=self.until)
+
+    def read(self, ledger: Ledger, config: Config) -> Released:
+        """All the selected rows, in memory at once."""
+        return Released.joined(self.pieces(History(ledger, config)))
+
+    def pieces(self, history: History, *, check_names: bool = True) -> Iterator[Released]:
+        """The selected rows in order of time. No week or month that is to be summed lies in two pieces.
+
+        Any release may be the one that knows a name, so an unknown one is refused only after the last piece.
+        """
+        outlines = []
+        for piece in history.pieces(self.windows, calendar_sum(self.sum_over) or "day"):
+            outlines.append(piece.outline())
+            selected = self._apply(piece)
+            yield selected.with_profile() if self.adjust else selected
         if check_names:
-            self._check(config, released)
-        released = self._apply(released)
-        return released.with_profile() if self.adjust else released
+            self._check(history.config, Released.joined(outlines))
 
     def _check(self, config: Config, released: Released) -> None:
         """Refuses a name that neither the configuration nor any of the releases knows."""
         queries = {*(query.name for query in config.queries), *(measure.query for measure in released.measures)}
+        filtered = {query.name for query in config.queries if query.where}
+        filtered |= {measure.query for measure in released.measures if measure.where}
         fields = {*(name for query in config.queries for name in query.by), *fields_of(released.rows)}
         for name in self.queries:
             if name not in queries:
-                raise InputError(f"The query {excerpt(name)} is unknown. {suggestion(name, queries)}")
+                raise InputError(f"The query {excerpt(name)} is unknown. {_query_hint(name, queries, filtered)}")
         if self.adjust and not config.profile_share and released.profiled_rows.is_empty():
             raise InputError(
                 "These figures cannot be adjusted, since nothing measured what the bound and the caps removed. "
@@ -109,6 +117,13 @@ class Selection:
             for name, values in self.where.items()
             if len(set(values)) == 1 and not spellings(name, split)
         }
+
+
+def _query_hint(name: str, queries: Collection[str], filtered: Collection[str]) -> str:
+    """A query with a filter, or with another number in its name, may be another brand's. It is never proposed."""
+    alike = [each for each in queries if each not in filtered and _NUMBER.findall(each) == _NUMBER.findall(name)]
+    close = suggestion(name, alike) if get_close_matches(name[:100].lower(), alike) else ""
+    return respelling(name, queries) or close or f"Choose from: {', '.join(sorted(queries)[:30])}."
 
 
 def _check_fields(verb: str, given: Iterable[str], fields: Collection[str], words: Collection[str] = ()) -> None:

@@ -5,6 +5,7 @@ Noise is tied to a row's own window and key, so those columns stay as they are. 
 """
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import get_args
 
 import polars as pl
@@ -48,6 +49,29 @@ def by_key(rows: pl.DataFrame, over: Collection[str]) -> pl.DataFrame:
 
 def time_sum(over: Collection[str]) -> str | None:
     return next((each for each in TIME_SUMS if each in over), None)
+
+
+def calendar_sum(over: Collection[str]) -> Grain | None:
+    return next((each for each in get_args(Grain) if each in over), None)
+
+
+def folded(released: Released) -> Released:
+    """Adds up the rows that differ only in their window, and counts them in `windows`.
+
+    Such rows have the same plan and noise, so a sum over all windows is the same as that of the rows themselves.
+    """
+    rows, firsts = released.rows, dict[int, int]()
+    plans = {number: firsts.setdefault(id(terms), number) for number, terms in released.terms.items()}
+    rows = rows.with_columns(
+        plan=pl.col("release").replace(plans), windows="windows" if "windows" in rows else pl.lit(1, pl.Int64)
+    )
+    sums = rows.group_by(*SERIES, "plan", "key", "noise_scale", maintain_order=True).agg(
+        pl.col("value", "ci_low", "ci_high", "windows").sum(),
+        pl.col("window_start").min(),
+        pl.col("window_end", "epsilon").max(),
+        pl.col("query", "private", "thresholded", "release").first(),
+    )
+    return replace(released, rows=sums.select(rows.drop("plan").columns))
 
 
 def grouped(released: Released, over: Collection[str]) -> pl.DataFrame:

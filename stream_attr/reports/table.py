@@ -10,9 +10,6 @@ from stream_attr.reports.released import Released
 from stream_attr.reports.selection import Selection
 from stream_attr.reports.sums import add_up, adjusted, as_rows, grouped
 
-# A file has one of these columns only if it is true of some row.
-MARKS = ("leaves_out_keys", "incomplete")
-
 
 def report_table(released: Released, selection: Selection, *, with_release: bool = False) -> pl.DataFrame:
     columns = ["owner", *ROWS, *(ADJUSTED if selection.adjust else ())]
@@ -30,8 +27,3 @@ def ratio_table(released: Released, selection: Selection, facts: Facts | None) -
 
 def _marked(released: Released, rows: pl.DataFrame) -> pl.DataFrame:
     return rows.with_columns(released.incomplete(rows["window_start"], rows["window_end"]))
-
-
-def published(table: pl.DataFrame) -> pl.DataFrame:
-    """One owner's table, without the columns that say nothing."""
-    return table.drop("owner", *(name for name in MARKS if name in table and not table[name].any()))

@@ -12,6 +12,7 @@ from stream_attr.reports.keys import fields_of, key_columns
 
 REPORT_FORMAT = 1
 _TIMES = ("window_start", "window_end")
+_FORMULA = r"^[=+\-@\t\r]"
 _WIDEST_KEY = 60
 _REMARKS = {"leaves_out_keys": "leaves out withheld keys", "incomplete": "may be incomplete"}
 
@@ -40,20 +41,30 @@ def write_jsonl(rows: pl.DataFrame, file: IO[bytes]) -> None:
 
 def inert(text: pl.Expr) -> pl.Expr:
     """A leading apostrophe keeps a spreadsheet from running text as a formula."""
-    formula = text.str.contains(r"^[=+\-@\t\r]") & ~text.str.contains(r"^-[0-9]+(\.[0-9]+)?$")
+    formula = text.str.contains(_FORMULA) & ~text.str.contains(r"^-[0-9]+(\.[0-9]+)?$")
     return pl.when(formula).then("'" + text).otherwise(text)
 
 
-def flattened(rows: pl.DataFrame, fields: Sequence[str] = ()) -> pl.DataFrame:
-    """With a column for each key field in place of `key`. `fields` are those to have even where no row uses them."""
-    keys = key_columns(rows["key"], list(dict.fromkeys([*fields, *fields_of(rows)])))
+def flattened(rows: pl.DataFrame, fields: Sequence[str] | None = None) -> pl.DataFrame:
+    """With a column for each key field in place of `key`. `fields` are those of the table that `rows` is part of."""
+    keys = key_columns(rows["key"], fields_of(rows) if fields is None else fields)
     at = rows.get_column_index("key")
     return pl.DataFrame([*rows.get_columns()[:at], *keys, *rows.get_columns()[at + 1 :]])
 
 
-def write_csv(rows: pl.DataFrame, file: IO[bytes], *, header: bool = True, fields: Sequence[str] = ()) -> None:
+def typed(rows: pl.DataFrame, fields: Sequence[str] | None = None) -> pl.DataFrame:
+    """For programs and databases: flat, and with times in UTC."""
+    return flattened(rows, fields).with_columns(pl.col(_TIMES).cast(pl.Datetime("us", "UTC")))
+
+
+def write_csv(rows: pl.DataFrame, file: IO[bytes], *, header: bool = True, fields: Sequence[str] | None = None) -> None:
     flat = flattened(rows, fields)
-    texts = [inert(pl.lit(column)).alias(column.name) for column in flat if column.dtype == pl.String]
+    # Looking at each distinct text is much faster than rewriting every row, and few tables need that.
+    texts = [
+        inert(pl.lit(column)).alias(column.name)
+        for column in flat
+        if column.dtype == pl.String and column.unique().str.contains(_FORMULA).any()
+    ]
     flat = flat.with_columns(*texts, *(iso_text(flat[name]) for name in _TIMES), format=pl.lit(REPORT_FORMAT))
     flat.write_csv(file, include_header=header)
 

@@ -11,6 +11,7 @@ from stream_attr.config.model import Config
 from stream_attr.errors import InputError
 from stream_attr.events.reader import Progress
 from stream_attr.reports.guarantee import delta_warning, state_guarantee
+from stream_attr.reports.places import Out
 from stream_attr.runs.billing import Bill
 from stream_attr.runs.rejected import DEFAULT_LIMIT
 from stream_attr.runs.summary import Summary
@@ -22,7 +23,7 @@ Given = dict[str, Sequence[Any]]
 
 @dataclass(frozen=True)
 class Options:
-    out: Path | None = None
+    out: Out | None = None
     exact: bool = False
     new_release: bool = False
     triples: Path | None = None

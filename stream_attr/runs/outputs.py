@@ -1,6 +1,5 @@
 """The files that a run writes beside its report, and the checks on where everything goes."""
 
-import os
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -14,6 +13,7 @@ from stream_attr.core.engine import TRIPLE_FIELDS, Attribution
 from stream_attr.errors import InputError
 from stream_attr.events.reader import Log
 from stream_attr.release.measure import TripleSink
+from stream_attr.reports.places import Disk, open_place
 from stream_attr.reports.raw_data import folder_warnings
 from stream_attr.reports.text import inert, iso_text
 from stream_attr.runs.options import Options
@@ -24,24 +24,20 @@ from stream_attr.runs.rejected import RejectedRows
 def check_outputs(config: Config, logs: Sequence[Log], options: Options) -> None:
     """Finds out now what would otherwise fail, or be noticed, only after the charge."""
     addresses = [log.source.address for log in logs if log.source.address]
-    taken = set(map(Path, addresses))
+    taken, place = set(map(Path, addresses)), open_place(options.out) if options.out else None
     for flag, path in (("--triples", options.triples), ("--rejected", options.rejected)):
         if path is None:
             continue
         if path.resolve() in taken:
             raise InputError(f"{flag} {path} would overwrite another file of this run. Choose another path.")
         taken.add(path.resolve())
-        if options.out and not options.exact and path.resolve().is_relative_to(options.out.resolve()):
+        if isinstance(place, Disk) and not options.exact and path.resolve().is_relative_to(place.root.resolve()):
             raise InputError(
                 f"{flag} {path} is raw data, and {options.out} is for publishing. Put it outside that folder."
             )
-    if options.out:
-        existing = next(folder for folder in (options.out, *options.out.absolute().parents) if folder.exists())
-        if not existing.is_dir() or not os.access(existing, os.W_OK):
-            raise InputError(
-                f"Cannot write reports to {options.out}: {existing} is not a writable folder. Choose another --out."
-            )
-        for warning in folder_warnings(options.out, config, addresses, exact=options.exact):
+    if place:
+        place.check_writable()
+        for warning in folder_warnings(place, config, addresses, exact=options.exact):
             options.warn(warning)
 
 

@@ -47,14 +47,12 @@ DUCKDB = {
     **dict.fromkeys(["bigint", "ubigint", "bignum"], "long"),
     **dict.fromkeys(["decimal(9,2)", "decimal(18,3)", "decimal(38,9)", "float"], "cents"),
     **dict.fromkeys(["timestamp", "timestamp_s", "timestamp_ms", "timestamp_ns"], "local"),
-
-        "varchar": "text",
-        "timestamptz": "instant",
-        "uuid": "uuid",
-        "boolean": "boolean",
-        "date": "date",
-        "time": "time"
-    ,
+    "varchar": "text",
+    "timestamptz": "instant",
+    "uuid": "uuid",
+    "boolean": "boolean",
+    "date": "date",
+    "time": "time",
 }
 
 

@@ -16,6 +16,7 @@ def add_commands(command: AddCommand) -> None:
             "-c shop.toml --where advertiser_id=acme --sum-over week --format csv",
             "-c shop.toml --facts spend.csv --sum-over month --format table",
             "-c shop.toml --split-by advertiser_id --out advertisers",
+            "-c shop.toml --to postgresql://bi@db.example.com/marketing --table conversions --follow",
         )
     )
 
@@ -48,14 +49,18 @@ def _add_report_flags(parser: argparse.ArgumentParser) -> None:
         "--adjust", action="store_true", help="also estimate each figure without the bound and the caps"
     )
     parser.add_argument("--all", action="store_true", help="include superseded rows, with their release's number")
-    parser.add_argument("--follow", action="store_true", help="keep printing new releases")
-    output = parser.add_mutually_exclusive_group()
-    output.add_argument(
-        "--format", choices=("jsonl", "csv", "table", "html"), default="jsonl", help="what to print (jsonl)"
+    parser.add_argument("--follow", action="store_true", help="keep printing or loading new releases")
+    parser.add_argument(
+        "--format",
+        choices=("jsonl", "csv", "table", "html", "parquet"),
+        help="what to print (jsonl); parquet writes reports.parquet to --out",
     )
-    output.add_argument(
-        "--out", type=Path, metavar="DIR", help="write reports.jsonl, reports.csv and report.html instead"
+    parser.add_argument(
+        "--out", metavar="DIR", help="write reports.jsonl, reports.csv and report.html to this folder or s3:// prefix"
     )
+    parser.add_argument("--to", metavar="URL", help="load the rows into postgresql://... or duckdb:///PATH")
+    parser.add_argument("--table", metavar="NAME", help="the table for --to; it is created if it is missing")
+    parser.add_argument("--exact", action="store_true", help="let --to load rows without noise, which are raw data")
 
 
 def _condition(text: str) -> tuple[str, list[str]]:

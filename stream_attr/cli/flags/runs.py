@@ -50,7 +50,7 @@ def add_commands(command: AddCommand) -> None:
 
 def _add_run_flags(parser: ArgumentParser) -> None:
     add_logs(parser)
-    parser.add_argument("--out", type=Path, metavar="DIR", help="the folder to publish; not needed with --dry-run")
+    parser.add_argument("--out", metavar="DIR", help="the folder or s3:// prefix to publish; not needed with --dry-run")
     parser.add_argument("--dry-run", action="store_true", help="print the summary and the charge; store nothing")
     parser.add_argument("--exact", action="store_true", help=EXACT)
     parser.add_argument("--triples", type=Path, metavar="FILE", help="write the attributed triples as CSV (raw data)")

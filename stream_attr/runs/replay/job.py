@@ -21,7 +21,7 @@ from stream_attr.release.clipping import Clipping
 from stream_attr.release.measure import Measured, TripleSink, measure
 from stream_attr.release.totals import merge, totals_digest
 from stream_attr.reports.folder import write_reports
-from stream_attr.reports.released import Released
+from stream_attr.reports.released import History, Released
 from stream_attr.runs.billing import Bill, bill_for, free_bill, settle_caps
 from stream_attr.runs.buckets import Batch
 from stream_attr.runs.options import Given, Options, Outcome, check_request
@@ -65,7 +65,7 @@ def run_replay(config: Config, given: Given, options: Options) -> Outcome:
             new_release=options.new_release,
         )
         if options.out:
-            write_reports(options.out, Released.read(ledger, config, [receipt.release]))
+            write_reports(options.out, History(ledger, config, [receipt.release]))
         bill = Bill(receipt.drawn, config.total_epsilon * receipt.drawn, receipt.total, ledger.label, is_new)
         return Outcome(receipt.rows, summary, rejected.lines(), bill)
 

@@ -1,0 +1,1 @@
+"""Loads released rows into a table of a database."""
