@@ -9,7 +9,7 @@ import pytest
 
 import stream_attr
 from stream_attr.cli.parser import build_parser
-from stream_attr.config import inputs, kafka, ledger, measurement, queries, stream
+from stream_attr.config import cleaning, inputs, kafka, ledger, measurement, queries, schema_registry, stream
 
 LOGS = "--impressions --conversions --events"
 FLAGS = {
@@ -17,13 +17,21 @@ FLAGS = {
     "init": "--from",
     "check": "--json",
     "replay": f"{LOGS} --out --exact --new-release --triples --rejected --max-rejected --memory-mib --dry-run",
-    "advance": f"{LOGS} --out --exact --triples --rejected --max-rejected --memory-mib --dry-run --until --allow-empty",
+    "advance": (
+        f"{LOGS} --out --exact --triples --rejected --max-rejected --memory-mib --dry-run --until --allow-empty "
+        "--resume --simulate"
+    ),
+    "recover": "--yes --charge-again --withhold --logs",
+    "apply": "",
+    "completion": "",
     "publish": LOGS,
     "worker": "--exact",
     "status": "--json",
-    "reports": "--query --since --until --sum-over --all --follow --format --out",
+    "reports": (
+        "--query --since --until --sum-over --all --follow --format --out --where --split-by --ratios --facts --adjust"
+    ),
     "audit": "--json --rounds --trials",
-    "tune": f"{LOGS} --max-rejected --out",
+    "tune": f"{LOGS} --max-rejected --out --from-reports",
 }
 FUNCTIONS = {
     "load_config": "path environment=None",
@@ -34,14 +42,14 @@ FUNCTIONS = {
     ),
     "advance": (
         "config impressions=() conversions=() events=() until=None out=None exact=False allow_empty=False "
-        "triples=None rejected=None max_rejected=1% dry_run=False"
+        "triples=None rejected=None max_rejected=1% dry_run=False resume=False simulate=False"
     ),
     "read_reports": "config query=None since=None until=None where=None sum_over=()",
     "read_frame": "config query=None since=None until=None where=None sum_over=() ratios=False facts=None adjust=False",
 }
 RESULTS = {
     "Row": "query window_start window_end key value ci_low ci_high noise_scale epsilon private",
-    "ReplayResult": "rows summary charged epsilon_spent",
+    "ReplayResult": "rows summary charged epsilon_spent withheld_until",
     "Summary": (
         "read rejected ignored impressions conversions duplicates outside_period unattributed dropped_by_bound "
         "attributed notes clipped known late lost_as_late skipped_files"
@@ -57,18 +65,25 @@ ERRORS = [
     "StateError",
 ]
 SETTINGS = {
-    measurement.ATTRIBUTION_KEYS: "rule lookback half_life weights priority include_simultaneous id_memory",
-    measurement.PRIVACY_KEYS: "unit enforcement bound epsilon delta epoch",
-    measurement.RELEASE_KEYS: "window timezone start end",
-    queries.QUERY_KEYS: "name metric by keys share where value_cap value_min",
-    inputs.DIALECT_KEYS: "timezone time_format date_order repeated_hour decimal encoding delimiter",
-    inputs.MAPPING_KEYS: "where columns constants header",
-    ledger.LEDGER_KEYS: "url account max_epsilon password ssl_ca_location allow_unsafe_redis",
-    stream.STREAM_KEYS: "allowed_lateness max_ahead session_timeout state_dir http",
+    measurement.ATTRIBUTION_KEYS: "rule lookback half_life weights priority include_simultaneous id_memory accept_late",
+    measurement.PRIVACY_KEYS: "unit enforcement bound epsilon delta epoch profile_share tuned_on_raw_data",
+    measurement.RELEASE_KEYS: "window timezone start end joint",
+    queries.QUERY_KEYS: (
+        "name metric by keys keys_from share where value_cap value_min buckets rule half_life weights priority"
+    ),
+    inputs.DIALECT_KEYS: (
+        "timezone time_format date_order repeated_hour decimal encoding delimiter quote escape line_end records"
+    ),
+    inputs.MAPPING_KEYS: "where columns constants header clean",
+    cleaning.CLEANING_KEYS: "missing fallback case default exclude base64_scale",
+    schema_registry.REGISTRY_KEYS: "url username password ssl_ca_location ssl_certificate_location ssl_key_location",
+    ledger.LEDGER_KEYS: "url account max_epsilon max_delta password ssl_ca_location allow_unsafe_redis",
+    stream.STREAM_KEYS: "allowed_lateness max_ahead session_timeout state_dir http hold_missing_export",
     kafka.KAFKA_KEYS: (
         "bootstrap_servers impressions_topic conversions_topic partitions replication_factor min_insync_replicas "
         "raw_retention security_protocol sasl_mechanism sasl_username sasl_password ssl_ca_location "
-        "ssl_certificate_location ssl_key_location ssl_key_password"
+        "ssl_certificate_location ssl_key_location ssl_key_password sasl_oauth_token_url sasl_oauth_token_location "
+        "sasl_oauth_scope sasl_oauth_extensions start_from"
     ),
 }
 
