@@ -1,8 +1,8 @@
 """Late events: those dated before what had been attributed when they arrived.
 
 Such an event has that watermark in the column ARRIVAL, which is null for all others. Its own time still decides
-which paths it lies on. Its arrival decides everything else: its window and epoch, its turn at the budget, and
-whether it is the first of its id. A conversion never sees an impression that arrived after it.
+which paths it lies on. Its arrival decides everything else: its window and epoch, its place in line for the budget,
+and whether it is the first of its id. A conversion never sees an impression that arrived after it.
 """
 
 from collections.abc import Iterator

@@ -14,7 +14,7 @@ from stream_attr.core.policy import SCOPE_FIELDS, Unit
 
 @dataclass(frozen=True)
 class Conversions:
-    """Sorted by pair and time. `time_rank` orders one user's conversions across advertisers."""
+    """Sorted by pair and time. `time_rank` orders one user's conversions by time, across advertisers."""
 
     frame: pl.DataFrame
     user: Ints

@@ -98,6 +98,14 @@ class Schedule:
     def number(self, instant: int) -> int:
         return int(self.numbers(np.array([instant]))[0])
 
+    def floor(self, instant: int) -> int:
+        """The last edge at or before `instant`."""
+        return self.edge(self.number(instant))
+
+    def ceiling(self, instant: int) -> int:
+        """The first edge at or after `instant`."""
+        return self.edge(self.number(instant - 1) + 1)
+
 
 @lru_cache(maxsize=1 << 16)
 def _calendar_edge(schedule: Schedule, number: int) -> int:
@@ -139,6 +147,9 @@ class Period:
         if instant >= self.end:
             return self.windows.number(self.end - 1) + 1
         return self.windows.number(instant) if instant > self.start else 0
+
+    def epoch_number(self, instant: int) -> int:
+        return int(self.epoch_numbers(np.array([instant]))[0])
 
     def epoch_numbers(self, instants: Ints) -> Ints:
         """Going through the window's start keeps each window within one epoch, whatever a zone's rules become."""

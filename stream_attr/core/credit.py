@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from itertools import accumulate
 from math import factorial
-from typing import NamedTuple
+from typing import Literal, NamedTuple, assert_never
 
 import numpy as np
 import polars as pl
@@ -13,6 +13,7 @@ from stream_attr.core.arrays import Floats, Ints, Mask, cover_maximum, opens_run
 from stream_attr.core.paths import PathRanges
 from stream_attr.core.policy import ANY_TYPE, ONE, U_SHAPE, Policy, Positions
 
+_MultiTouch = Literal["uniform", "time_decay", "u_shaped", "positional"]
 # Leaves room to add up 2**27 decay factors in 64 bits; a factor below its reciprocal earns less than a grid step.
 _DECAY_GRID = 2**36
 _LN_2 = 0.6931471805599453
@@ -32,32 +33,44 @@ class Triples(NamedTuple):
 
 def give_credit(policy: Policy, impressions: pl.DataFrame, ranges: PathRanges, chosen: Mask) -> Iterator[Triples]:
     """The chosen conversions' triples, by conversion and then by impression."""
-    if policy.single_touch:
-        yield _winners(policy, impressions, ranges, chosen)
-        return
-    times = impressions["timestamp"].to_numpy()
-    for impression, conversion in ranges.paths(chosen):
-        opens = opens_run(conversion)
-        path = np.cumsum(opens) - 1
-        edges = np.append(np.flatnonzero(opens), len(opens))
-        count, length = np.arange(1, len(path) + 1) - edges[path], np.diff(edges)[path]
-        # Rounding the running total, not each share, is what makes a path add up.
-        if policy.rule == "uniform":
+    rows = np.arange(impressions.height)
+    match policy.rule:
+        case "last_touch":
+            yield _winners(rows, ranges, chosen)
+        case "first_touch":
+            yield _winners(rows[::-1], ranges, chosen)
+        case "priority":
+            yield _winners(np.argsort(_priorities(policy, impressions).to_numpy(), kind="stable"), ranges, chosen)
+        case "uniform" | "time_decay" | "u_shaped" | "positional":
+            for impression, conversion in ranges.paths(chosen):
+                yield _shares(policy.rule, policy, impressions["timestamp"].to_numpy(), impression, conversion)
+        case _:
+            assert_never(policy.rule)
+
+
+def _shares(rule: _MultiTouch, policy: Policy, times: Ints, impression: Ints, conversion: Ints) -> Triples:
+    opens = opens_run(conversion)
+    path = np.cumsum(opens) - 1
+    edges = np.append(np.flatnonzero(opens), len(opens))
+    count, length = np.arange(1, len(path) + 1) - edges[path], np.diff(edges)[path]
+    # Rounding the running total, not each share, is what makes a path add up.
+    match rule:
+        case "uniform":
             so_far = _portion(ONE, count, length)
-        elif policy.rule == "time_decay":
+        case "time_decay":
             so_far = _decayed(times[impression], path, edges[1:][path] - 1, policy.half_life)
-        else:
-            so_far = _by_position(U_SHAPE if policy.rule == "u_shaped" else policy.positions, count, length)
-        credit = np.where(opens, so_far, np.diff(so_far, prepend=0))
-        yield Triples(impression, conversion, credit).where(credit > 0)
+        case "u_shaped":
+            so_far = _by_position(U_SHAPE, count, length)
+        case "positional":
+            so_far = _by_position(policy.positions, count, length)
+        case _:
+            assert_never(rule)
+    credit = np.where(opens, so_far, np.diff(so_far, prepend=0))
+    return Triples(impression, conversion, credit).where(credit > 0)
 
 
-def _winners(policy: Policy, impressions: pl.DataFrame, ranges: PathRanges, chosen: Mask) -> Triples:
-    by_merit = np.arange(impressions.height)
-    if policy.rule == "first_touch":
-        by_merit = by_merit[::-1]
-    elif policy.rule == "priority":
-        by_merit = np.argsort(_priorities(policy, impressions).to_numpy(), kind="stable")
+def _winners(by_merit: Ints, ranges: PathRanges, chosen: Mask) -> Triples:
+    """Each conversion goes to the impression on its path that comes last in `by_merit`."""
     merit = np.empty_like(by_merit)
     merit[by_merit] = np.arange(len(merit))
     best = cover_maximum(ranges.start, ranges.stop, merit[ranges.impression], ranges.size)

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, assert_never
 
 import numpy as np
 import polars as pl
@@ -135,7 +135,7 @@ def attribute(
 
 def out_of_budget(policy: Policy, period: Period, conversions: pl.DataFrame, spent: SpentLookup) -> Mask:
     """Marks conversions that get no credit and cost nothing, whatever their paths. They need no history."""
-    if policy.unit not in ("user", "user_advertiser") or conversions.is_empty():
+    if not policy.user_unit or conversions.is_empty():
         return np.zeros(conversions.height, dtype=np.bool_)
     epoch = pl.Series("epoch", period.epoch_numbers(counted_times(conversions)))
     scopes = conversions.select(SCOPE_FIELDS[policy.unit]).with_columns(epoch)
@@ -151,12 +151,17 @@ def _credit_within_touches(
     budgets: Budgets,
 ) -> tuple[Iterator[Triples], int]:
     """For the units that hold only impressions: the triples, and how many conversions they cover."""
-    if policy.enforcement == "post":
-        unbounded = give_credit(policy, impressions, ranges, chosen)
-        kept = bound_triples(policy.unit, impressions, conversions, unbounded, budgets)
-        return iter([kept]), len(np.unique(kept.conversion))
-    if policy.enforcement == "pre":
-        ranges = bound_ranges(policy.unit, impressions, conversions, ranges, budgets)
+    match policy.enforcement:
+        case "post":
+            unbounded = give_credit(policy, impressions, ranges, chosen)
+            kept = bound_triples(policy.unit, impressions, conversions, unbounded, budgets)
+            return iter([kept]), len(np.unique(kept.conversion))
+        case "pre":
+            ranges = bound_ranges(policy.unit, impressions, conversions, ranges, budgets)
+        case "admission":
+            pass
+        case _:
+            assert_never(policy.enforcement)
     chosen = chosen & (ranges.path_lengths() > 0)
     return give_credit(policy, impressions, ranges, chosen), int(chosen.sum())
 

@@ -1,7 +1,7 @@
 """Which impressions lie on which conversion's path.
 
-With conversions sorted by (user, advertiser) and time, an impression is on the paths of a run of consecutive
-conversions: its reach. PathRanges cost the sum of both counts, where paths spelled out would cost their product.
+With conversions sorted by (user, advertiser) and time, an impression is on the paths of a *range* of consecutive
+conversions. Ranges cost the sum of the counts of both kinds of event, where paths spelled out would cost their product.
 """
 
 from collections.abc import Iterator

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
-from typing import Literal, get_args
+from typing import Literal, assert_never, get_args
 
 from stream_attr.core.calendar import DAY, FOREVER
 
@@ -70,17 +70,29 @@ class Policy:
         return max(self.lookbacks.values())
 
     @property
-    def single_touch(self) -> bool:
-        return self.rule in ("last_touch", "first_touch", "priority")
+    def impression_only_unit(self) -> bool:
+        match self.unit:
+            case "user_publisher" | "user_publisher_advertiser" | "impression":
+                return True
+            case "user" | "user_advertiser" | "conversion":
+                return False
+            case _:
+                assert_never(self.unit)
 
     @property
-    def impression_only_unit(self) -> bool:
-        return self.unit in ("user_publisher", "user_publisher_advertiser", "impression")
+    def user_unit(self) -> bool:
+        """Whether a unit holds a user's events of both kinds."""
+        return self.unit in ("user", "user_advertiser")
+
+    @property
+    def admission_memory(self) -> int:
+        """How long a budget outlives its epoch. Under admission it says which of that epoch's impressions count."""
+        return self.longest_lookback + self.accept_late if self.enforcement == "admission" else 0
 
     @property
     def counts_conversions(self) -> bool:
         """Whether the bound is simply a count of each scope's attributed conversions."""
-        return self.unit in ("user", "user_advertiser") and self.enforcement != "admission"
+        return self.user_unit and self.enforcement != "admission"
 
     @property
     def needs_whole_user(self) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import assert_never
 
 from stream_attr.core.calendar import FOREVER
 from stream_attr.core.policy import ANY_TYPE, ENFORCEMENTS, Policy, Rule, Unit
@@ -13,20 +14,23 @@ class Refusal:
     reason: str
 
 
+_ADMISSION_OF_ONE_KIND = Refusal(
+    "admission counts a scope's impressions and conversions together, and this unit holds only one kind, "
+    "so admission does not limit what it can change"
+)
+
+
 def judge(policy: Policy) -> int | Refusal:
     """Adjacent logs give attributed credit within C0 × bound of each other in each epoch."""
-    if policy.enforcement == "admission":
-        if policy.unit in ("user", "user_advertiser"):
-            return 1
-        return Refusal(
-            "admission counts a scope's impressions and conversions together, and this unit holds only one kind, "
-            "so admission does not limit what it can change"
-        )
-    if not policy.impression_only_unit:
-        return 1
-    if policy.enforcement == "pre":
-        return 2
-    return _judge_post(policy)
+    match policy.enforcement:
+        case "admission":
+            return 1 if policy.user_unit else _ADMISSION_OF_ONE_KIND
+        case "pre":
+            return 2 if policy.impression_only_unit else 1
+        case "post":
+            return _judge_post(policy) if policy.impression_only_unit else 1
+        case _:
+            assert_never(policy.enforcement)
 
 
 def _judge_post(policy: Policy) -> int | Refusal:

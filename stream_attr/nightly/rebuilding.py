@@ -82,7 +82,7 @@ def _take_nights_again(
     checked_from = _epoch_start(timeline, head.watermark - 1)
     # Under admission, an earlier epoch's budgets say which of its impressions count.
     policy = timeline.at(checked_from).config.policy
-    carried = policy.longest_lookback + policy.accept_late if policy.enforcement == "admission" else 0
+    carried = policy.admission_memory
     stepped_from = _epoch_start(timeline, checked_from - carried)
     oldest = history_needed(timeline, stepped_from)
     if not logs or (len(logs) < head.night and logs[0].before > oldest):
