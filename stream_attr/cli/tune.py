@@ -21,6 +21,7 @@ from stream_attr.tune.from_reports import advise
 from stream_attr.tune.log import read_log
 from stream_attr.tune.optimise import Choice, Tuner
 from stream_attr.tune.rewrite import rewritten
+from stream_attr.tune.scope import tunable
 
 _NOT_PRIVATE = (
     "This output is NOT private: it comes from the raw log, and so do the tuned settings. Every guarantee made from "
@@ -39,7 +40,11 @@ def run(arguments: Namespace) -> None:
         raise InputError(
             "Give either --from-reports, which reads released numbers alone, or logs to tune on, which is not private."
         )
-    (_from_logs if has_logs else _from_reports)(arguments, config)
+    tuned = tunable(config)
+    for query in config.queries:
+        if query not in tuned.queries:
+            say(f"Note: tune leaves query {excerpt(query.name)} and its part of ε alone. The figures below omit both.")
+    (_from_logs if has_logs else _from_reports)(arguments, tuned)
     say(f"Wrote {arguments.out}.")
 
 

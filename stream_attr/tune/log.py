@@ -153,8 +153,8 @@ def _period_of(period: Period, times: pl.Series) -> Period:
     # A few stray dates must not stretch the period over years of empty windows.
     first, last = (int(edge) for edge in np.quantile(times.to_numpy(), [0.0005, 0.9995], method="nearest"))
     windows = period.windows
-    start = period.start if first <= period.start <= last else windows.edge(windows.number(first))
-    return replace(period, start=start, end=windows.edge(windows.number(last) + 1))
+    start = period.start if first <= period.start <= last else windows.floor(first)
+    return replace(period, start=start, end=windows.ceiling(last + 1))
 
 
 def read_log(config: Config, given: dict[str, Sequence[Any]], rejected: RejectedRows, progress: Progress) -> TuningLog:

@@ -8,7 +8,9 @@ import tomlkit
 
 from stream_attr.config.ledger import SQLITE
 from stream_attr.config.model import Config
+from stream_attr.config.queries import metric_of
 from stream_attr.loading import TUNED_NOTICE
+from stream_attr.release.metrics.credit import CreditMetric
 from stream_attr.tune.optimise import Choice
 
 _PATHS = {
@@ -19,15 +21,19 @@ _PATHS = {
 
 
 def rewritten(text: str, config: Config, choice: Choice, source: Path, target: Path, *, from_raw_data: bool) -> str:
-    """Settings that start from ones tuned on raw data keep that mark."""
+    """`config` has the tunable queries. Settings that start from ones tuned on raw data keep that mark."""
     document: Any = tomlkit.parse(text.removeprefix(TUNED_NOTICE))
     privacy = document.setdefault("privacy", {})
     privacy["bound"] = choice.policy.bound
     if marked := from_raw_data or config.tuned:
         privacy["tuned_on_raw_data"] = True
-    for table, old, new in zip(document["query"], config.queries, choice.queries, strict=True):
-        if new.share != old.share:
-            table["share"] = _plain(new.share)
+    tables = [table for table in document["query"] if issubclass(metric_of(table), CreditMetric)]
+    # Beside queries that were left alone, the tuned ones keep the sum of their shares.
+    before, after = (Fraction(sum(query.share for query in each.queries)) for each in (config, choice))
+    scale = before / after if len(tables) < len(document["query"]) else 1
+    for table, old, new in zip(tables, config.queries, choice.queries, strict=True):
+        if new.share * scale != old.share:
+            table["share"] = _plain(new.share * scale)
         if new.value_cap != old.value_cap:
             table["value_cap"] = _plain(new.value_cap)
     if (folder := source.absolute().parent).resolve() != target.absolute().parent.resolve():
