@@ -1,4 +1,9 @@
-"""Each query's part of ε and δ, its noise and its threshold. All rounding favours privacy."""
+"""Each query's part of ε and δ, its noise and its threshold. All rounding favours privacy.
+
+A query's metric says how far one unit can move its totals: `moved` times its sensitivity. Laplace noise whose scale
+is that distance over the query's ε hides the move. Where keys are not declared, the set of rows could show a unit too,
+so a key is published only if its noisy count passes a threshold. δ is the chance that this fails to hide the unit.
+"""
 
 import math
 from collections.abc import Sequence
@@ -14,13 +19,13 @@ from stream_attr.release.query import Query
 CONFIDENCE = 0.95
 # Half the width of the interval, in scales of Laplace noise.
 LAPLACE_MARGIN = -math.log(1 - CONFIDENCE)
-# Far larger than the error of the logarithm that it covers.
+# Raises a threshold by far more than the rounding error of the logarithms that it is computed from.
 _SAFETY = 1 + 1e-9
 
 
 @dataclass(frozen=True)
 class Threshold:
-    """Undeclared keys are published when their noisy count, in steps of credit, reaches the threshold."""
+    """An undeclared key is published if its count, with noise of `scale`, reaches `least_count`. Both are in steps."""
 
     scale: int
     least_count: int
@@ -31,10 +36,11 @@ class Threshold:
 class Calibration:
     query: Query
     epsilon: Fraction
-    # In steps of the query's grid, for the keys with the greatest cap.
+    # The scale of the noise, in steps of the query's grid, for the keys with the greatest cap.
     scale: int
     threshold: Threshold | None
-    # The ε is then that of all queries planned with it, and the scale that of its declared keys, in the root mean.
+    # Whether a joint plan fits the query. `epsilon` is then that of all queries in the plan, and `scale` is the root
+    # mean square of the scales of the query's declared keys.
     joint: bool = False
 
     @property
@@ -48,6 +54,7 @@ class Calibration:
 
 
 def calibrate(policy: Policy, queries: Sequence[Query], epsilon: Fraction, delta: Fraction) -> list[Calibration]:
+    # A policy without a constant is refused even if no query draws on credit.
     constant(policy)
     undeclared = [query for query in queries if not query.declared]
     if undeclared and not delta:
@@ -70,7 +77,7 @@ def divide(queries: Sequence[Query], epsilon: Fraction, delta: Fraction) -> list
 
 
 def calibrate_query(query: Query, moved: int, epsilon: Fraction, delta: Fraction) -> Calibration:
-    # A count selects its keys with the very number that it publishes; the other metrics pay for both.
+    # Undeclared keys are selected by a noisy count. Unless that is the published number too, each gets half of ε.
     each = epsilon if query.declared or query.metric.selects_by_total else epsilon / 2
     threshold = None if query.declared else _threshold(moved, scale_for(moved, 1, each), delta)
     return Calibration(query, epsilon, scale_for(moved, query.sensitivity, each), threshold)

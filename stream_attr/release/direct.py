@@ -66,7 +66,7 @@ def lowest_given_selection(values: Floats, threshold: float, scale: float) -> Fl
 
 
 def _cells(query: Query, windows: range, totals: pl.DataFrame) -> pl.DataFrame:
-    """In an order that depends on the keys alone: the order of rows is published too."""
+    """The query's cells, in an order that depends on the keys alone: the order of rows is published too."""
     if not query.declared:
         return totals.sort("window", "key")
     declared = query.declared_keys()

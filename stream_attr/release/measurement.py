@@ -28,7 +28,7 @@ class Measurement(NamedTuple):
 
 
 def scale_for(moved: int, sensitivity: int, epsilon: Fraction) -> int:
-    """For sums that `moved` conversions' worth of credit changes by at most `sensitivity` a step."""
+    """The scale for totals that one unit changes by at most `moved` × ONE × `sensitivity`."""
     return math.ceil(moved * ONE * sensitivity / epsilon)
 
 

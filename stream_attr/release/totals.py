@@ -36,7 +36,7 @@ def totals_of(totals: pl.DataFrame, query: int, windows: range) -> pl.DataFrame:
 
 
 def totals_digest(totals: pl.DataFrame) -> str:
-    """Ledgers store it, so it must never change."""
+    """Ledgers store this digest, so the way in which it is computed must never change."""
     text = io.BytesIO()
     rank = pl.col("key").cast(pl.Enum(totals["key"].unique().sort())).to_physical()
     totals.sort("query", "window", rank).write_csv(text, include_header=False, quote_style="never")

@@ -1,1 +1,1 @@
-"""Steps through time with a history and budgets, for the stream and for nightly runs."""
+"""Measures a log that never ends, one step through time after another. Nightly runs and the stream share it."""

@@ -1,8 +1,14 @@
 """What a running measurement may change, and from when. docs/proofs.md has the arguments.
 
-Attribution and bounding do not depend on the queries, ε, δ or the end, so those change at the next window that
-nothing has been summed into. The settings that decide the credit itself change where budgets renew. The unit, the
-enforcement, the calendar and the reading of ids never change.
+Settings change at three speeds:
+
+- The queries, ε, δ and the end change at the next window that nothing has been summed into, since attribution and
+  bounding do not depend on them. They wait for the next epoch only if they would move ε between budgets.
+- The settings that decide the credit itself, such as the rule and the bound, change where budgets renew.
+- The unit, the enforcement, the calendar and the reading of ids never change.
+
+One edit of the file can thus become two plans: an *interim* plan with all that may change at once, and the whole new
+plan from the next epoch.
 """
 
 from dataclasses import dataclass, replace
@@ -26,7 +32,7 @@ _BUDGETS_WAIT = "These queries draw on other budgets than before, or move ε bet
 @dataclass(frozen=True)
 class Change:
     timeline: Timeline
-    # The start of the first window under the new settings, and of the first under all of them.
+    # The start of the first window with any of the new settings, and of the first window with all of them.
     since: int
     complete_since: int
     notes: tuple[str, ...]
@@ -48,41 +54,32 @@ def differs(timeline: Timeline, config: Config) -> bool:
 
 
 def plan_change(timeline: Timeline, config: Config, watermark: int, *, exact: bool = False) -> Change | None:
-    """The timeline that takes up `config` as early as is safe, or None if it has that plan already.
+    """The timeline that takes up `config` as early as is safe, or None if `timeline` has that plan already.
 
-    No conversion at or after `watermark` may have been attributed, nor be attributed without knowing of the result.
+    The caller must not have measured any event at or after `watermark`, and must use the result for all such events.
     """
     if not differs(timeline, config):
         return None
     period = timeline.period
-    since = period.windows.edge(period.windows.number(watermark - 1) + 1) if watermark > period.start else period.start
+    since = period.windows.ceiling(watermark) if watermark > period.start else period.start
     _check_end(timeline, config, since)
-    plans = [plan for plan in timeline.plans if plan.since < since]
-    steps = [(since, config)]
-    if plans and (interim := _keeping_credit_of(plans[-1].config, config)) != config:
-        renewal = _next_renewal(config, since, _CREDIT_WAITS)
-        if renewal > since:
-            steps = [(since, interim), (renewal, config)]
-    waiting = "attribution settings, bound and profile"
-    if not exact and not covered([each.design for each in (*_sharing_epoch(timeline, since), steps[0][1])]):
-        interim, waiting = _keeping_budgets_of(plans[-1].config, steps[0][1]), "queries, ε and attribution settings"
-        steps = [(since, interim), (_next_renewal(config, since, _BUDGETS_WAIT), config)]
+    steps, waiting = _stages(timeline, config, since, exact=exact)
     complete_since, notes = steps[-1][0], [f"The new plan holds from the window that starts at {iso(since)}."]
     replaced = timeline.at(since).config
     if since == watermark and replaced.policy.accept_late > steps[0][1].policy.accept_late:
-        # Late events that were accepted at this watermark may be waiting for the window.
-        following = period.windows.edge(period.windows.number(since) + 1)
+        # Late events that the old plan accepted at this watermark count in the next window, which must still take them.
+        following = period.windows.ceiling(since + 1)
         later = steps[1:] if steps[1:] and complete_since == following else [(following, steps[0][1]), *steps[1:]]
         steps = [(since, _accepting_late_as(replaced, steps[0][1])), *later]
         notes.append(f"The shorter attribution.accept_late holds from {iso(following)}.")
-    forgotten = history_needed(timeline, watermark)
+    plans, forgotten = [plan for plan in timeline.plans if plan.since < since], history_needed(timeline, watermark)
     for start, each in steps:
         if not exact:
             each.calibrations()
         plan = Plan(start, each, plans[-1].history_from if plans else NEVER)
         if needed_by(replace(timeline, plans=(*plans, plan)), plan, start) < forgotten:
             plan = replace(plan, history_from=max(forgotten, plan.history_from))
-        # A change that is taken back is still a new plan, if events were forgotten under it.
+        # Going back to the old settings still makes a new plan, if events that they need were forgotten meanwhile.
         if not plans or (placed(plans[-1].config, each), plans[-1].history_from) != (each, plan.history_from):
             plans.append(plan)
     changed = replace(timeline, plans=tuple(plans))
@@ -95,12 +92,26 @@ def plan_change(timeline: Timeline, config: Config, watermark: int, *, exact: bo
     return Change(changed, since, complete_since, (*notes, *_missing_fields(timeline, changed)))
 
 
+def _stages(timeline: Timeline, config: Config, since: int, *, exact: bool) -> tuple[list[tuple[int, Config]], str]:
+    """The plans that lead to `config`, each with its start, and words for the settings that wait for the second."""
+    if since <= timeline.plans[0].since:
+        return [(since, config)], ""
+    old, stages = timeline.at(since - 1).config, [(since, config)]
+    interim = _keeping_credit_of(old, config)
+    if interim != config and (renewal := _next_renewal(config, since, _CREDIT_WAITS)) > since:
+        stages = [(since, interim), (renewal, config)]
+    if exact or covered([each.design for each in (*_sharing_epoch(timeline, since), stages[0][1])]):
+        return stages, "attribution settings, bound and profile"
+    interim, renewal = _keeping_budgets_of(old, stages[0][1]), _next_renewal(config, since, _BUDGETS_WAIT)
+    return [(since, interim), (renewal, config)], "queries, ε and attribution settings"
+
+
 def without_spent_plans(timeline: Timeline, watermark: int) -> Timeline:
-    """For a run that has released all before `watermark`. Of the plans of past epochs, only the policies matter."""
+    """For a run that has released every window before `watermark`. Past epochs need one plan for each policy."""
     epochs = timeline.period.epochs
     if epochs is None or watermark <= timeline.period.start:
         return timeline
-    current = timeline.onward(epochs.edge(epochs.number(watermark - 1)))
+    current = timeline.onward(epochs.floor(watermark - 1))
     past = timeline.plans[: -len(current)]
     kept = (next(plans) for _, plans in groupby(past, key=lambda plan: plan.config.policy))
     return replace(timeline, plans=(*kept, *current))
@@ -125,7 +136,7 @@ def _keeping_credit_of(old: Config, new: Config) -> Config:
     """`new`, but for the settings that wait for the next epoch."""
     before, settings = plan_settings(old), plan_settings(new)
     attribution: dict[str, Any] = dict(before.get("attribution", {}))
-    # Under these two, accept_late is part of the expiry that budgets are filed under.
+    # With the unit `impression` and under admission, accept_late decides when budgets expire, so there it must wait.
     if new.policy.unit != "impression" and new.policy.enforcement != "admission":
         attribution.pop("accept_late", None)
         attribution |= {key: value for key, value in settings.get("attribution", {}).items() if key == "accept_late"}
@@ -137,7 +148,7 @@ def _keeping_credit_of(old: Config, new: Config) -> Config:
 def _sharing_epoch(timeline: Timeline, since: int) -> list[Config]:
     """The plans of the windows before `since` that lie in its epoch."""
     period = timeline.period
-    opens = period.epochs.edge(period.epochs.number(since)) if period.epochs else period.start
+    opens = period.epochs.floor(since) if period.epochs else period.start
     return [plan.config for plan in timeline.onward(opens) if max(plan.since, opens) < since]
 
 
@@ -153,12 +164,13 @@ def _accepting_late_as(old: Config, new: Config) -> Config:
 
 
 def _next_renewal(config: Config, since: int, what: str) -> int:
+    """The first window from `since` on that opens an epoch. `what` begins the refusal if there is none."""
     period = config.period
-    renewal = period.epochs.edge(period.epochs.number(since - 1) + 1) if period.epochs else FOREVER
+    renewal = period.epochs.ceiling(since) if period.epochs else FOREVER
     if renewal >= period.end:
         why = "has no privacy.epoch" if period.epochs is None else "ends before its next epoch"
         raise ConfigError(f"{what} only where budgets renew, and {config.name!r} {why}. Change them back.")
-    return period.windows.edge(period.windows.number(renewal - 1) + 1)
+    return period.windows.ceiling(renewal)
 
 
 def _missing_fields(before: Timeline, after: Timeline) -> list[str]:

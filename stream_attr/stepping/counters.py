@@ -1,8 +1,13 @@
-"""A shard's spent budgets and open sums. Keys sort by when they expire, so expiring them is a scan from the front.
+"""The counters of a running measurement: what units have spent, and the sums of windows that are still open.
 
-    c  expiry, type, digest of the name  →  format, then numbers and text
+Every counter is filed under the instant at which it expires, and keys sort by that instant. A *sweep* therefore finds
+the expired counters by a scan from the front. An expired sum is a closed window's total, and an expired budget is
+deleted.
 
-The compacted state topic holds the same keys and values.
+    c  expiry, table, digest of the counter's name  →  format, then numbers and text
+
+The table BUDGET lasts for an epoch, and USER_CREDIT and SUM last for a window. A stream's compacted state topic holds
+the same keys and values.
 """
 
 import struct
@@ -26,7 +31,7 @@ _VERSION = b"1 "
 
 
 class KeyValueReader(Protocol):
-    """Keys in the order of their bytes."""
+    """Where the committed counters are. A scan gives keys in the order of their bytes."""
 
     def get(self, keys: list[bytes]) -> list[bytes | None]: ...
 
@@ -36,15 +41,20 @@ class KeyValueReader(Protocol):
 class Sweep(NamedTuple):
     # The sums of windows that have closed.
     totals: pl.DataFrame
-    # Every key below this is gone.
+    # The sweep has deleted every key below this one.
     edge: bytes
-    # Everything that expires up to this instant is gone.
+    # The sweep has deleted every counter that expires up to this instant.
     through: int
+    # False if the sweep stopped at its limit, with expired counters left.
     finished: bool
 
 
 class HeldBudgets(NamedTuple):
-    """Budgets that are filed under `expiry` but last `until` a later instant, because the end was moved."""
+    """The budgets of the epoch in which the measurement was first meant to end.
+
+    They are filed under that first end, `expiry`. If release.end has since moved, they must last `until` a later
+    instant. Filing them anew would be a chance to lose one, so sweeps pass over them until then.
+    """
 
     expiry: int
     until: int
@@ -54,7 +64,7 @@ class HeldBudgets(NamedTuple):
         return _edge_after(self.expiry - 1) + BUDGET
 
     def expired_ranges(self, swept: bytes) -> list[tuple[bytes, bytes]]:
-        """The keys that a store may drop in bulk. A sweep passes over these budgets, and later deletes each."""
+        """The ranges of keys below `swept` that a store may drop in bulk: all but those of the held budgets."""
         if self.until <= self.expiry or swept <= self.prefix:
             return [(FIRST_KEY, swept)]
         following = self.prefix + b"\xff" * 17
@@ -81,14 +91,14 @@ def _keys(table: bytes, names: pl.DataFrame, expiry: Ints) -> list[bytes]:
 
 
 class Counters:
-    """One step's view. Its `changes` reach the store only once they are committed."""
+    """The counters as one step sees them. Its `changes` reach the store only once they are committed."""
 
     def __init__(self, store: KeyValueReader, done: int, held: HeldBudgets) -> None:
         self._store, self._held = store, held
-        # What expires by then is of no use to any later step, and is not stored.
+        # The instant at which the step ends. No later step needs a counter that expires by then, so none is stored.
         self._done = done
-        # What the store holds, and then what this step has made of it. A late event has a user attributed in several
-        # rounds, and each must see what the others spent, even of a budget that expires with the step.
+        # Each counter that the step has read, with the step's additions. After a late event, a user is attributed in
+        # several rounds. Each round must see what earlier ones spent, even of a budget that expires with the step.
         self._current: dict[bytes, bytes | None] = {}
         self.changes: dict[bytes, bytes | None] = {}
 
@@ -111,7 +121,7 @@ class Counters:
         self.changes.update((key, self._current[key]) for key in compress(keys, lasting.tolist()))
 
     def add_sums(self, totals: pl.DataFrame, window_ends: Ints) -> pl.DataFrame:
-        """Returns the totals whose window closes in this very step."""
+        """Adds to the sums of open windows. Returns the other totals, whose windows close with this step."""
         lasting = window_ends > self._done
         kept = totals.filter(lasting)
         keys = _keys(SUM, kept.select("query", "key"), window_ends[lasting])
@@ -126,6 +136,7 @@ class Counters:
         return totals.filter(~lasting)
 
     def sweep(self, edge: bytes, limit: int) -> Sweep:
+        """Deletes up to `limit` expired counters, from the key `edge` at which the last sweep stopped."""
         expired = self._store.scan(edge, _edge_after(self._done), limit)
         held = self._held.prefix
         if self._held.until > self._done:

@@ -1,4 +1,7 @@
-"""The order in which conversions are attributed: by time, and within one instant by a hash of their user."""
+"""The order in which steps take pending events: by time, and within one instant by a hash of their user.
+
+Where times are whole days, one instant holds millions of events. The hash lets a step end in the middle of those.
+"""
 
 from typing import NamedTuple
 from zlib import crc32
@@ -20,12 +23,12 @@ def stable_hashes(texts: pl.Series) -> NDArray[np.uint32]:
 
 
 class Cursor(NamedTuple):
-    """A place in that order. One user's conversions of one instant share a place, so no step parts them."""
+    """A place in that order. One user's events of one instant share a place, so no step parts them."""
 
     time: int
     user: int
 
-    def reached_by(self, conversions: pl.DataFrame) -> Mask:
-        """Marks the conversions at or after this place."""
-        times, users = counted_times(conversions), conversions[ROUTE].to_numpy()
+    def reached_by(self, events: pl.DataFrame) -> Mask:
+        """Marks the events at or after this place."""
+        times, users = counted_times(events), events[ROUTE].to_numpy()
         return np.asarray((times > self.time) | ((times == self.time) & (users >= self.user)))

@@ -1,6 +1,11 @@
-"""When state stops mattering. Forgetting it then changes no result, so replay agrees without forgetting anything.
+"""When an event or a budget stops mattering, so that a running measurement may forget it.
 
-The guarantee rests on this too. Stores drop events in slices, so how long an old event lingers depends on other users'.
+Forgetting must change no result. Replay, which forgets nothing, then agrees with nightly runs and the stream. The
+guarantee needs this too: stores drop events in slices of time, so how long one user's old event lingers depends on
+other users' events.
+
+An event matters while it can lie on a path, decide an admission, or be the original of a copy. A budget matters until
+its epoch ends, and under admission for as long as that epoch's impressions can lie on a path.
 """
 
 from collections.abc import Callable
@@ -12,17 +17,16 @@ from stream_attr.config.model import Config
 from stream_attr.config.plans import Plan, Timeline
 from stream_attr.core.arrays import Ints
 from stream_attr.core.calendar import EARLIEST, FOREVER, NEVER, SECOND
-from stream_attr.core.policy import Policy
 from stream_attr.stepping.counters import HeldBudgets
 
 
 def oldest_needed(config: Config, instant: int) -> int:
-    """Under one plan, no event dated before this can affect a conversion that counts at or after `instant`."""
+    """Under one plan, no event dated before this can affect an event that counts at or after `instant`."""
     return _oldest(config, instant, lambda _: config.policy.accept_late)
 
 
 def needed_by(timeline: Timeline, plan: Plan, instant: int) -> int:
-    """The same for a plan that follows others, whose late events may be older than it would accept."""
+    """`oldest_needed` for a plan that follows others. Those may have accepted later events than this plan would."""
 
     def lateness(since: int) -> int:
         return max(each.config.policy.accept_late for each in timeline.onward(since) if each.since <= plan.since)
@@ -40,15 +44,15 @@ def _oldest(config: Config, instant: int, lateness: Callable[[int], int]) -> int
         if period.epochs is None or oldest < EARLIEST:
             return NEVER
         # Whether an impression was admitted depends on all that arrived before it in its epoch.
-        opens = period.epochs.edge(int(period.epoch_numbers(np.array([oldest]))[0]))
+        opens = period.epochs.edge(period.epoch_number(oldest))
         oldest = opens - lateness(opens)
-    # Any of those may be a copy of an event that arrived this early.
+    # An event dated `oldest` may be a copy, and its original may have arrived up to id_memory earlier.
     original = max(oldest - policy.id_memory, NEVER)
     return max(original - lateness(original), NEVER)
 
 
 def history_needed(timeline: Timeline, instant: int) -> int:
-    """The same, under the plan that holds at `instant` and all later ones."""
+    """No event dated before this is needed by the plan that holds at `instant`, or by any later plan."""
     if instant >= timeline.period.end:
         return instant
     return min(
@@ -65,8 +69,8 @@ def slice_length(config: Config) -> int:
 def budget_expiry(timeline: Timeline, scopes: pl.DataFrame) -> Ints:
     """The instant that each scope's budget is filed under. No change of plan moves it, or the budget would refill.
 
-    From then on no conversion can be credited to the scope in that epoch, or depend on what it spent. The exception
-    is the first end, if the end was moved later: see `first_end_expiry`.
+    From that instant on, nothing can draw on the scope's budget for that epoch, or depend on what it spent. The one
+    exception is `HeldBudgets`.
     """
     expiry = np.empty(scopes.height, dtype=np.int64)
     epochs = scopes["epoch"].to_numpy()
@@ -82,43 +86,32 @@ def budget_expiry(timeline: Timeline, scopes: pl.DataFrame) -> Ints:
 
 
 def lapses(timeline: Timeline, instant: int) -> dict[int, int]:
-    """The earlier epochs whose budgets a longer lookback can ask for after they have expired, with when they do.
+    """The earlier epochs whose budgets the plan at `instant` may read after they have expired, with each expiry.
 
-    Only admission reads an earlier epoch's budgets. When a store gets round to dropping them must not matter.
+    Only admission reads an earlier epoch's budgets, and only a plan with a longer lookback than that epoch's reads them
+    so late. A store drops expired budgets when it gets round to it, so a step must treat them as gone either way.
     """
     plan, period = timeline.at(instant), timeline.period
-    carried = _carried(plan.config.policy)
-    if period.epochs is None or all(_carried(each.config.policy) >= carried for each in timeline.plans):
+    carried = plan.config.policy.admission_memory
+    if period.epochs is None or all(each.config.policy.admission_memory >= carried for each in timeline.plans):
         return {}
     reached = period.epoch_numbers(np.array([max(instant - carried, period.start), max(plan.since - 1, period.start)]))
     spans = {epoch: _epoch_span(timeline, epoch) for epoch in range(int(reached[0]), int(reached[1]) + 1)}
-    held = first_end_expiry(timeline)
+    held = held_budgets(timeline).until
     return {epoch: min(end, held) if start < timeline.first_end else end for epoch, (start, end) in spans.items()}
 
 
 def held_budgets(timeline: Timeline) -> HeldBudgets:
-    return HeldBudgets(timeline.first_end, first_end_expiry(timeline))
-
-
-def first_end_expiry(timeline: Timeline) -> int:
-    """When the budgets that are filed under the measurement's first end really expire."""
     first, period = timeline.first_end, timeline.period
     if period.end <= first:
-        return first
-    epoch = int(period.epoch_numbers(np.array([first - 1]))[0])
-    return min(_epoch_span(timeline, epoch)[1], period.end)
+        return HeldBudgets(first, first)
+    return HeldBudgets(first, min(_epoch_span(timeline, period.epoch_number(first - 1))[1], period.end))
 
 
 def _epoch_span(timeline: Timeline, epoch: int) -> tuple[int, int]:
-    """From the epoch's first window until its budgets stop mattering."""
+    """The start of the epoch's first window, and the instant at which the epoch's budgets stop mattering."""
     period = timeline.period
     if period.epochs is None:
         return period.start, FOREVER
-    edges = period.epochs.edges(np.array([epoch, epoch + 1]))
-    start, end = period.windows.edges(period.windows.numbers(edges - 1) + 1).tolist()
-    return start, min(end + _carried(timeline.at(start).config.policy), FOREVER)
-
-
-def _carried(policy: Policy) -> int:
-    """An epoch's count of admitted conversions also says which of its impressions were admitted, so it outlives it."""
-    return policy.longest_lookback + policy.accept_late if policy.enforcement == "admission" else 0
+    start, end = (period.windows.ceiling(period.epochs.edge(number)) for number in (epoch, epoch + 1))
+    return start, min(end + timeline.at(start).config.policy.admission_memory, FOREVER)

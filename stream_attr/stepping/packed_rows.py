@@ -1,4 +1,8 @@
-"""Groups of rows as byte strings that can be joined and read back in one call."""
+"""Groups of rows as byte strings, for a store of keys and values. Any number of groups can be read back in one call.
+
+A row is one line of text, with a control character between its fields. The few characters that would break a line
+are escaped, so the format needs no quotes.
+"""
 
 import io
 from itertools import pairwise
@@ -22,6 +26,7 @@ def pack_rows(frame: pl.DataFrame, group_starts: Ints) -> list[bytes]:
 def pack_together(frame: pl.DataFrame, group_starts: Ints) -> tuple[bytes, Ints]:
     """The groups back to back. Group g lies in `edges[g]:edges[g + 1]`."""
     data = _write(frame)
+    # Each field ends with one control character. Any more are inside fields, and need escaping.
     if np.count_nonzero(np.frombuffer(data, np.uint8) < ord(" ")) != frame.height * frame.width:
         data = _write(frame.with_columns(pl.col(pl.String).str.replace_many(_ESCAPES)))
     row_ends = np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n")) + 1

@@ -1,7 +1,12 @@
-"""One step through time: attributes the conversions that the watermark has passed, without changing anything yet.
+"""One step through time: measures the events that the watermark has passed, and changes nothing yet.
 
-A step lies within one plan. Its result depends only on the events and the counters, so the caller may commit it or
-throw it away and take it again.
+A running measurement has a history of events, counters for its budgets and open sums, and a cursor. An event that the
+plan wakes on is *pending* while it lies at or after the cursor. A step takes the next pending events below the
+watermark, loads their users' history, and measures them. It returns the next cursor, the changes to the counters and
+the totals of the windows that it closed.
+
+A step lies within one plan. Its result depends only on the history and the counters, so the caller may commit the
+result, or throw it away and take the step again.
 """
 
 from collections import Counter
@@ -26,13 +31,10 @@ from stream_attr.stepping.expiry import budget_expiry, held_budgets, lapses
 
 
 class History(Protocol):
-    """Stored events, with the column ROUTE. An event that the plan wakes on is pending until a step has passed it.
-
-    A late event is pending at its arrival, not at its own time.
-    """
+    """Stored events, with the column ROUTE. A late event is pending at its arrival, not at its own time."""
 
     def pending(self, first: Cursor, watermark: int, limit: int) -> tuple[pl.DataFrame, Cursor]:
-        """About `limit` pending events from `first` on and below the watermark, and the place that follows them."""
+        """About `limit` pending events from `first` on and below the watermark, and the cursor that follows them."""
 
     def load(self, pending: pl.DataFrame) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
         """The impressions and conversions that the pending ones depend on, in batches of whole users."""
@@ -43,13 +45,14 @@ class StepLimits(NamedTuple):
 
     events: int
     expired_keys: int
-    # Whether to pass over the conversions of users who have spent their bound. The tally then lacks them.
+    # Whether to pass over the conversions of users who have spent their bound. The tally then lacks those conversions.
     skip_spent: bool
 
 
 @dataclass
 class Step:
     following: Cursor
+    # New values of the counters, by key. None deletes a key.
     changes: dict[bytes, bytes | None]
     closed_totals: pl.DataFrame
     sweep: Sweep
@@ -99,6 +102,7 @@ def take_step(
 ) -> Step:
     plan = timeline.at(first.time)
     design = plan.config.design
+    # The step stops where an earlier epoch's budgets lapse, so that all of it reads them as spent or as unspent.
     lapsing = lapses(timeline, first.time)
     lapsed = [epoch for epoch, expiry in lapsing.items() if expiry <= first.time]
     stop = min(watermark, timeline.next_change(first.time), *(at for at in lapsing.values() if at > first.time))
@@ -109,6 +113,7 @@ def take_step(
     tally, undeclared, clipped = Counter[str](), Counter[str](), Clipping()
 
     def usable(events: pl.DataFrame) -> pl.DataFrame:
+        """Older events may still be stored, but only by chance, so the plan must not see them."""
         return events.filter(pl.col("timestamp") >= plan.history_from) if plan.history_from > NEVER else events
 
     if limits.skip_spent and design.only_credit:

@@ -1,4 +1,4 @@
-"""Takes steps that are small enough for one transaction, and spells out their triples."""
+"""Takes a shard's steps. Each is small enough for one transaction, and comes with its triples as lines of JSON."""
 
 from dataclasses import replace
 
@@ -12,7 +12,7 @@ from stream_attr.stepping.counters import KeyValueReader
 from stream_attr.stepping.cursor import Cursor
 from stream_attr.stepping.step import History, Step, StepLimits, take_step
 
-# These keep one transaction to a few seconds and its records to a few hundred megabytes.
+# These limits keep one transaction to a few seconds and its records to a few hundred megabytes.
 _CONVERSIONS = 16_384
 _TRIPLES = 300_000
 _EXPIRED_KEYS = 50_000
@@ -27,7 +27,7 @@ class Stepper:
 
     def __init__(self, timeline: Timeline, store: KeyValueReader, history: History) -> None:
         self.timeline, self.store, self.history = timeline, store, history
-        # How many conversions to take at once. It shrinks where paths are long.
+        # How many pending events a step takes. The limit shrinks where long paths make too many triples.
         self.limit = _CONVERSIONS
 
     def run(self, first: Cursor, watermark: int, swept: bytes) -> Step:

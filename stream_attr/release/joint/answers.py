@@ -27,7 +27,7 @@ def exact_rows(member: Member, period: Period, windows: range, totals: pl.DataFr
 
 
 def private_rows(plan: JointPlan, period: Period, windows: range, totals: pl.DataFrame) -> dict[int, pl.DataFrame]:
-    """By the position of each query."""
+    """The rows of each query in the plan, by the query's position."""
     fitted, rows = _fitted(plan, _noisy_quantities(plan, windows, totals)), {}
     for member in plan.group.members:
         caps = member.cap_numbers(np.arange(member.cell_count))
@@ -46,7 +46,7 @@ def private_rows(plan: JointPlan, period: Period, windows: range, totals: pl.Dat
 def measurement(plan: JointPlan, member: Member, windows: range, totals: pl.DataFrame) -> tuple[Measurement, int]:
     """The exact numbers of the member's table, by cell and window, and how many steps stand for one conversion.
 
-    A pair has all its a and then all its b.
+    A paired value gives all its numbers a, and then all its numbers b; `plan.py` defines them.
     """
     query, found = member.query, totals_of(totals, member.position, windows)
     caps = member.cap_numbers(np.arange(member.cell_count))[:, None]

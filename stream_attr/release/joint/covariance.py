@@ -20,7 +20,7 @@ class Sums(NamedTuple):
 
 
 def covariances(fit: Fit, first: Sums, second: Sums, count: int) -> Floats:
-    """Of each of `count` sums in `first` with the one of the same number in `second`."""
+    """The covariance of each of `count` sums in `first` with the one of the same number in `second`."""
     geometry, total = fit.geometry, np.zeros(count)
     shared = tuple(axis for axis in first.shape.axes if axis in second.shape.axes)
     # Taking off the means along some axes is an alternating sum over the margins of those axes.

@@ -1,4 +1,4 @@
-"""The tables that a group of queries is summed into.
+"""The *cube* of a group of queries: all the tables that the group is summed into.
 
 A *dimension* is a field, or a path key with its buckets. Dimensions whose keys are listed in combinations, such as
 advertiser and campaign, are *nested*: they form a tree of levels, in which every cell has its declared children
@@ -35,7 +35,7 @@ class Shape(NamedTuple):
 
 
 def dimensions(query: Query) -> dict[str, Dimension]:
-    """By the query's own name for each."""
+    """The query's dimensions, by the names that `by` gives them."""
     return {
         reference: f"{reference} {query.buckets[reference]}"
         if reference in query.buckets

@@ -52,7 +52,7 @@ class Geometry:
         return cls(cube.axis_sizes, levels)
 
     def averaged(self) -> "Geometry":
-        """With the mean number of children under every parent, which makes a level of any size one cell."""
+        """A geometry in which every parent has the mean number of children, so that one cell stands for a level."""
         only = np.zeros(1, dtype=np.int64)
         levels = {
             path: Branching(only, only, len(level.parent) / len(level.first_children))
@@ -95,7 +95,7 @@ class Component:
         return self.below[path] / self.siblings[path][self._geometry.levels[path].parent]
 
     def variances(self, path: Path) -> Floats:
-        """Of each cell's estimate, before the means are taken off."""
+        """The variance of each cell's estimate, before the means are taken off."""
         if not path:
             return self.below[ROOT]
         gain, inherited = self.gain(path), self.variances(path[:-1])[self._geometry.levels[path].parent]
@@ -139,7 +139,7 @@ class Fit:
         return self._components[axes]
 
     def variances(self, shape: Shape) -> Floats:
-        """By the cell of the level. Along the axes, all cells have the same."""
+        """The variance of the estimates in each cell of the shape's level. It does not vary along the axes."""
         sizes, total = self.geometry.axis_sizes, np.zeros((1, 1))
         for axes in subsets(shape.axes):
             weight = prod(1 - 1 / sizes[axis] for axis in axes) / self.geometry.spread(shape.axes, axes) ** 2

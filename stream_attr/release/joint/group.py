@@ -98,7 +98,7 @@ class Group:
 
 
 def why_alone(query: Query) -> str | None:
-    """None if the query can join others."""
+    """Why the query is measured by itself, or None if it can join a group."""
     if not query.declared:
         return "a threshold chooses its keys"
     if query.metric.why_alone:

@@ -57,7 +57,7 @@ def quantity_weights(member: Member, paired: bool) -> dict[str, Floats]:
 
 
 def table_precision(member: Member, paired: bool, part: Floats) -> Floats:
-    """Of each quantity in the member's table, where Laplace noise of scale 1 / part has the variance 1 / part²."""
+    """The precision of each quantity in the member's table, if noise of scale 1 / part has the precision part²."""
     return part**2 / (2 if paired and member.query.metric.sums_values else 1)
 
 
@@ -72,7 +72,7 @@ def fits_for(geometry: Geometry, paired: bool, parts: Mapping[Member, Floats]) -
 
 @dataclass(frozen=True, eq=False)
 class JointPlan:
-    """Noise is given as the square of a scale: that of the Laplace noise with the same variance."""
+    """Its methods give noise as half a variance, which is the squared scale of Laplace noise with that variance."""
 
     group: Group
     paired: bool
@@ -117,7 +117,7 @@ class JointPlan:
         return noise
 
     def relative_noise(self, member: Member) -> float:
-        """The mean over the declared rows, each in units of its own Δ."""
+        """The mean noise of the member's declared rows, each in units of its own Δ."""
         query, cells = member.query, np.arange(member.cell_count)
         deltas = np.array(query.sensitivities, dtype=np.float64)[member.cap_numbers(cells)] / query.value_grid
         return float(np.bincount(member.row_of_cell, self.cell_noise(member) / deltas**2)[member.declared_rows].mean())
@@ -130,7 +130,7 @@ class JointPlan:
         return sum(shared, np.zeros(count))
 
     def noise_of_totals(self, first: Member, second: Member) -> float:
-        """The same for the sums of all of two members' rows."""
+        """Half the covariance of the sum of all rows of `first` with that of `second`."""
         if (first, second) not in self._totals_noise:
             ours, theirs = (
                 RowSums(each, np.zeros(each.row_count, np.int64), np.arange(each.row_count)) for each in (first, second)

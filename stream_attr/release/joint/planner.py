@@ -1,8 +1,11 @@
-"""Divides a group's ε among its tables, from the declared keys alone.
+"""Divides a group's ε among its tables. It reads the declared keys alone, never the data.
 
-The cost of a plan is the sum, over the queries, of their variance relative to what their own share would give
-them. Laplace noise rewards few tables with large parts, so the cost has several minima, and the search starts
-from several plans. One start measures every query with its own share. No fit can do worse than that.
+Each query of a group has a table, and each table gets a *part* of the group's ε. A table with a part of 0 is not
+measured, and its query is answered from finer tables. The planner looks for the parts with the least *cost*: the sum,
+over the queries, of the variance of a query's rows relative to what the query's own share of ε would give them.
+
+Laplace noise rewards few tables with large parts, so the cost has several minima, and the search descends from several
+starts. The plan that measures every query with its own share is always a candidate, so no result costs more than that.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -23,7 +26,7 @@ _NOTHING = 1e-15
 
 
 def make_plans(groups: Sequence[Group], queries: Sequence[Query], epsilon: Fraction, moved: int) -> list[JointPlan]:
-    """A set of groups with disjoint filters has the shares of all its queries, and each group uses all of that."""
+    """Groups with disjoint filters pool their queries' shares. No triple is in two, so each uses the whole pool."""
     plans, shares = [], sum(query.share for query in queries)
     for disjoint in share_out(groups):
         own = sum(member.query.share for group in disjoint for member in group.members)
@@ -41,7 +44,7 @@ def _best_plan(group: Group, epsilon: Fraction, moved: int) -> JointPlan:
         plans.append(JointPlan(group, paired, _search(group, paired, shares), epsilon, moved))
 
     def cost(plan: JointPlan) -> float:
-        # The search sees averaged levels. This is the true cost, rounded so that equal plans tie on any machine.
+        # `_search` only estimates the cost. This is the true cost, rounded so that equal plans tie on any machine.
         parts = zip(group.members, shares, strict=True)
         return float(f"{sum(plan.relative_noise(member) * float(share) ** 2 for member, share in parts):.9g}")
 
@@ -49,11 +52,12 @@ def _best_plan(group: Group, epsilon: Fraction, moved: int) -> JointPlan:
 
 
 def _table(member: Member) -> tuple[object, ...]:
+    """Equal for members whose tables hold the same numbers."""
     return member.shape, member.query.metric.sums_values and member.cap_rule.name
 
 
 def _pooled(group: Group, shares: Sequence[Fraction]) -> list[Fraction]:
-    """Of the members that have the same table, the first measures it with the shares of all."""
+    """A part for each member. Where several members have the same table, the first gets the shares of them all."""
     tables = [_table(member) for member in group.members]
     parts = [Fraction(0)] * len(shares)
     for table, share in zip(tables, shares, strict=True):
@@ -62,6 +66,7 @@ def _pooled(group: Group, shares: Sequence[Fraction]) -> list[Fraction]:
 
 
 def _search(group: Group, paired: bool, shares: Sequence[Fraction]) -> list[Fraction]:
+    """The best part for each member, on a geometry in which every parent has the mean number of children."""
     pooled = _pooled(group, shares)
     members = [member for member, part in zip(group.members, pooled, strict=True) if part]
     geometry = Geometry.of(group.cube).averaged()
@@ -72,7 +77,7 @@ def _search(group: Group, paired: bool, shares: Sequence[Fraction]) -> list[Frac
     ]
 
     def costs(parts: Floats) -> Floats:
-        """`parts` has a row for each table and a column for each plan."""
+        """The cost of several plans at once. `parts` has a row for each table and a column for each plan."""
         parts = parts / np.maximum(parts.sum(axis=0), _NOTHING) + _NOTHING
         fits = fits_for(geometry, paired, dict(zip(members, parts, strict=True)))
         return np.asarray(sum(weight * fits[quantity].variances(shape)[0] for quantity, shape, weight in demands))
@@ -85,11 +90,16 @@ def _search(group: Group, paired: bool, shares: Sequence[Fraction]) -> list[Frac
 
 
 def _mean_square(query: Query, weights: Floats) -> float:
+    """Of a quantity's weights in the query, each in units of its own cap's sensitivity."""
     return float(np.mean((weights * query.value_grid / np.array(query.sensitivities, dtype=np.float64)) ** 2))
 
 
 def _starts(members: Sequence[Member], paired: bool, own: Floats) -> Iterator[Floats]:
-    """Every table; those that no table of the same shape makes needless; and only the finest."""
+    """Three sets of parts to descend from. Each is `own`, the queries' own shares, with some tables left out.
+
+    The first leaves out none. The second leaves out each table whose quantities another table of the same shape also
+    measures, and the third each table whose quantities a table that is at least as fine measures.
+    """
     quantities = [set(quantity_weights(member, paired)) for member in members]
     needless, coarser = np.zeros((2, len(members)), dtype=np.bool_)
     for place, member in enumerate(members):
@@ -102,7 +112,11 @@ def _starts(members: Sequence[Member], paired: bool, own: Floats) -> Iterator[Fl
 
 
 def _descend(costs: Callable[[Floats], Floats], parts: Floats) -> Floats:
-    """Tries to raise, lower and drop each part, and then all the changes that helped together."""
+    """Lowers the cost from `parts`, until no change of 1% in one part helps.
+
+    Each round tries to raise, lower and drop every part by itself, and then tries together all the changes that
+    helped. A round in which none helps makes the following changes smaller.
+    """
     step, size = 2.0, len(parts)
     for _ in range(_MOST_ROUNDS):
         parts = parts / parts.sum()

@@ -56,7 +56,7 @@ def _encode_query(query: Query, listings: Sequence[object]) -> dict[str, Any]:
 
 
 def decode_plans(stored: Mapping[str, Any]) -> list[JointPlan]:
-    """Their queries have what the noise depends on, and no filters or shares."""
+    """The queries of these plans have only what the noise depends on. They have no filters or shares."""
     if stored["format"] != PLAN_FORMAT:
         raise LedgerError(f"A joint plan has format {stored['format']}, from a newer stream-attr. Upgrade this one.")
     return [

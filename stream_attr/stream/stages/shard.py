@@ -1,6 +1,6 @@
-"""The second stage: keeps its users' events and budgets, and attributes their conversions as the watermark passes.
+"""The second stage: keeps its users' events and budgets, and measures their pending events as the watermark passes.
 
-A shard commits when a conversion is due, when a window closes, and when it has gathered enough events. Otherwise it
+A shard commits when an event is due, when a window closes, and when it has gathered enough events. Otherwise it
 holds what it has read in memory, since a new owner would read it again. So a quiet shard costs next to nothing.
 """
 
@@ -30,7 +30,7 @@ _WAIT_SECONDS = 2
 _QUIET_COMMITS = 4
 _LONGEST_QUIET_SECONDS = 30
 _EXPIRY_SECONDS = 5
-# For all shards together, and the least for one.
+# How much all shards together may gather before they commit, and the least that one may.
 _GATHERED_BYTES, _LEAST_GATHERED_BYTES = 8 << 20, 512 << 10
 
 
@@ -51,7 +51,7 @@ class Shard(Task[ShardCheckpoint]):
         self._gathered: list[Events] = []
         # When the first pending event counts.
         self._next_due = FOREVER
-        # The last step stopped short of the watermark.
+        # Whether the last step stopped short of the watermark.
         self._behind = True
 
     async def restore(self) -> None:
@@ -78,11 +78,11 @@ class Shard(Task[ShardCheckpoint]):
         await self._gather()
         watermark, overdue = self._input_watermark(), time.monotonic() >= self._commit_by
         closing = self._stepper.timeline.period.windows_closed(watermark) > self.checkpoint.closed
-        converting = self._behind or self._next_due < watermark
-        if converting and any(packet.oldest < watermark for packet in self._gathered):
-            # The conversions that are due may be among these events, or need them.
+        has_due = self._behind or self._next_due < watermark
+        if has_due and any(packet.oldest < watermark for packet in self._gathered):
+            # The events that are due may be among these events, or need them.
             await self._file_gathered(Writes(), {})
-        if converting or closing or overdue:
+        if has_due or closing or overdue:
             writes = Writes()
             await self._file_gathered(writes, await self._attribute(watermark, writes))
             self._next_due = await self._tables.run(partial(self._tables.history.next_pending, self.checkpoint.cursor))
