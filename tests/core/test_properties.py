@@ -40,12 +40,14 @@ QUERIES = [
 
 def scenarios(rule, unit, enforcement, count, users):
     pick = random.Random(f"{rule} {unit} {enforcement}")
+    # Admission counts impressions too, so it credits little or nothing under a small bound.
+    bounds = [1] if unit == "conversion" else [3, 4, 6] if enforcement == "admission" else [1, 1, 2, 3]
     for _ in range(count):
         policy = policy_of(
             rule,
             unit,
             enforcement,
-            bound=1 if unit == "conversion" else pick.choice([1, 1, 2, 3]),
+            bound=pick.choice(bounds),
             lookback=pick.choice([FOREVER, 3, 6, {"click": 7, "view": 2}, {"click": 4}]),
             include_simultaneous=pick.random() < 0.3,
             id_memory=pick.choice([FOREVER, 3]),
@@ -96,7 +98,7 @@ def test_attributing_in_steps_equals_attributing_at_once(rule, unit, enforcement
             stepwise |= weights_of(attribution)
             for scopes, credit in attribution.charges:
                 spent.update(dict(zip(scopes.rows(), credit.tolist(), strict=True)))
-        assert stepwise == run(policy, events, **period)
+        assert stepwise == run(policy, events, **period) != {}
 
 
 def add_up(queries, policy, period, events):
@@ -115,6 +117,7 @@ def with_each_unit_removed(unit, events):
     ("rule", "unit", "enforcement"), [c for c in COMBINATIONS if isinstance(judge(policy_of(*c)), int)]
 )
 def test_adjacent_logs_stay_within_the_constant_in_each_epoch(rule, unit, enforcement):
+    attacked = 0
     for policy, events, period in scenarios(rule, unit, enforcement, 5, 12):
         # With every copy remembered, all rows of one id are one unit.
         policy = replace(policy, id_memory=FOREVER)
@@ -132,14 +135,24 @@ def test_adjacent_logs_stay_within_the_constant_in_each_epoch(rule, unit, enforc
         for query, window, key, total, _ in add_up(by_user, policy, period_of(**period), batch).rows():
             user, rest = key.split('"')[3], key.partition(",")[2]
             cells.setdefault((user, window // epoch, query), {})[window, rest] = total
-        largest = 0
+        largest, moved_queries = 0, set()
         for (user, name, _), number in product(neighbours, range(4)):
             largest = max(largest, distance(credit.get((user, number), {}), credit.get((name, number), {})))
             for position, query in enumerate(QUERIES):
                 moved = distance(cells.get((user, number, position), {}), cells.get((name, number, position), {}))
                 assert moved <= c0 * policy.bound * ONE * query.sensitivity
-        assert largest <= c0 * policy.bound
-        assert largest > 0 or enforcement == "admission"
+                moved_queries |= {query.name} if moved else set()
+        assert 0 < largest <= c0 * policy.bound
+        assert moved_queries == {query.name for query in QUERIES}
+        attacked += 1
+    assert attacked
+
+
+def test_a_rule_that_is_not_known_gives_no_credit_by_another():
+    events = [Event("i", 3, "P", "a", "u"), Event("c", 4, None, "a", "u")]
+    assert run(policy_of("positional"), events)
+    with pytest.raises(AssertionError, match="shapley"):
+        run(replace(policy_of("positional"), rule="shapley"), events)
 
 
 def test_decay_is_the_same_to_the_last_bit_on_every_processor():

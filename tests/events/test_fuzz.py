@@ -1,9 +1,13 @@
 """Parsers give a result or a clean error, and the fast paths agree with the careful ones."""
 
+import bz2
 import contextlib
+import gzip
 import json
+import lzma
 import random
 import unicodedata
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -49,20 +53,44 @@ def mutated(data, pick):
     return bytes(data)
 
 
+def conversions_in(path):
+    config = config_of(query=[{"name": "v", "metric": "value", "value_cap": 9}], input={"timezone": "Europe/Berlin"})
+    rows = []
+    with open_logs(config, {"conversion": [path]}) as logs:
+        list(read_logs(logs, lambda kind, events, files: rows.extend(events.rows())))
+    return rows
+
+
 @pytest.mark.parametrize(
     "name", ["crlf.csv", "european.csv", "multi-line.csv", "utf16.csv", "log.jsonl", "pretty-array.json", "log.csv.gz"]
 )
 def test_damaged_logs(tmp_path, name):
-    pick, path, original = random.Random(name), tmp_path / name, SAVED_AS[name](CONVERSIONS)
-    config, read = (
-        config_of(query=[{"name": "v", "metric": "value", "value_cap": 9}], input={"timezone": "Europe/Berlin"}),
-        0,
-    )
+    """A checksum refuses nearly all damage to compressed bytes, so here the damage lies inside the compression."""
+    pick, path, read = random.Random(name), tmp_path / name, 0
+    compress = gzip.compress if name.endswith(".gz") else bytes
+    original = CONVERSIONS if name.endswith(".gz") else SAVED_AS[name](CONVERSIONS)
     for _ in range(120):
-        path.write_bytes(mutated(original if isinstance(original, bytes) else original.encode(), pick))
-        with contextlib.suppress(StreamAttrError), open_logs(config, {"conversion": [path]}) as logs:
-            read += sum(chunk.read for _, chunk in read_logs(logs, lambda *taken: None))
-    assert read or name.endswith(".gz")
+        path.write_bytes(compress(mutated(original if isinstance(original, bytes) else original.encode(), pick)))
+        with contextlib.suppress(StreamAttrError):
+            read += len(conversions_in(path))
+    assert read
+
+
+@pytest.mark.parametrize("compress", [partial(gzip.compress, mtime=0), bz2.compress, lzma.compress])
+def test_damaged_compression_is_refused_or_gives_the_same_rows(tmp_path, compress):
+    path, whole, refused = tmp_path / "log.csv", compress(CONVERSIONS.encode()), 0
+    path.write_bytes(whole)
+    expected = conversions_in(path)
+    assert len(expected) == 3
+    # The first bytes say that the file is compressed at all.
+    for at in range(10, len(whole), 2):
+        for damaged in (whole[:at], whole[:at] + bytes([whole[at] ^ 4]) + whole[at + 1 :]):
+            path.write_bytes(damaged)
+            try:
+                assert conversions_in(path) == expected
+            except StreamAttrError:
+                refused += 1
+    assert refused > len(whole) // 2
 
 
 VALUES = st.recursive(
