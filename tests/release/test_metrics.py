@@ -1,0 +1,329 @@
+"""A kind of measurement is one module: the drivers run one that they have never heard of, and name none."""
+
+import ast
+import json
+import random
+from collections import Counter
+from fractions import Fraction
+from pathlib import Path
+from typing import NamedTuple
+
+import polars as pl
+import pytest
+
+import stream_attr
+from stream_attr.config.identity import release_settings
+from stream_attr.config.plans import Timeline
+from stream_attr.core.arrivals import mark_late
+from stream_attr.core.calendar import DAY, iso
+from stream_attr.core.columns import event_schema
+from stream_attr.errors import ConfigError, LedgerError
+from stream_attr.release.cost import delta_draws, epoch_cost, epsilon_draws
+from stream_attr.release.metrics import METRICS, metric_named
+from stream_attr.release.totals import merge
+from stream_attr.stepping import stepper
+from stream_attr.stepping.changes import plan_change
+from tests.helpers import config_of, instant
+from tests.nightly.conftest import HOUR, START, day, nightly  # noqa: F401
+from tests.release.views import RECENTLY, Views
+from tests.stream.test_tables import Driven
+
+DAYS, EPOCH_DAYS, BOUND = 8, 4, 3
+CHANNELS = {"by": ["publisher_id"], "keys": {"publisher_id": ["news", "video"]}}
+COUNT, VIEWS = {"name": "count"}, {"name": "views", "metric": "views", "bound": BOUND, **CHANNELS}
+
+
+@pytest.fixture(autouse=True)
+def views(monkeypatch):
+    monkeypatch.setitem(METRICS, Views.name, Views)
+
+
+def settings(*queries, unit="user", late="none", **privacy):
+    return {
+        "attribution": {"lookback": "6h", "id_memory": "2h", "accept_late": late},
+        "privacy": {"unit": unit, "bound": 1, "epoch": f"{EPOCH_DAYS}d", **privacy},
+        "release": {"end": day(DAYS)},
+        "query": list(queries),
+    }
+
+
+class Event(NamedTuple):
+    timestamp: int
+    id: str
+    user_id: str
+    advertiser_id: str
+    # None for a conversion.
+    publisher_id: str | None
+    # The day on which it is handed in.
+    night: int
+
+
+def random_events(*, late=False):
+    """Most users never convert. The few who do spend their credit early, and go on seeing ads."""
+    pick, events = random.Random(4), []
+    for number in range(700):
+        time, user = START + pick.randrange(DAYS * 24) * HOUR + number, pick.randrange(40)
+        publisher = None if user < 8 and pick.random() < 0.6 else pick.choice(["news", "video"])
+        night = (time - START) // DAY + (late and pick.random() < 0.2)
+        events.append(Event(time, f"e{number}", f"u{user}", pick.choice("ab"), publisher, night))
+    return [each for each in events if each.night < DAYS]
+
+
+def with_copies(events):
+    return events + [each._replace(timestamp=each.timestamp + 1) for each in events[::9]]
+
+
+def expected_views(events, unit, since=0):
+    """By day, publisher and `seen`, from the definition."""
+    seen, spent, totals = {}, Counter(), Counter()
+    timed = sorted((max(each.timestamp, START + each.night * DAY), each) for each in events if each.publisher_id)
+    for time, each in timed:
+        pair, number = (each.user_id, each.advertiser_id), (time - START) // DAY
+        again = any(0 < time - before <= RECENTLY for before in seen.setdefault(pair, []))
+        seen[pair].append(time)
+        scope = (each.user_id if unit == "user" else pair, number // EPOCH_DAYS)
+        if number >= since and spent[scope] < BOUND:
+            spent[scope] += 1
+            totals.update((number, each.publisher_id, cell) for cell in ("again" if again else "new", "any"))
+    assert {cell for *_, cell in totals} == {"new", "again", "any"} and totals.total() < 2 * len(timed)
+    return totals
+
+
+def found_views(rows):
+    return {
+        ((instant(row["window_start"]) - START) // DAY, row["key"]["publisher_id"], row["key"]["seen"]): row["value"]
+        for row in rows
+        if row["query"] == "views" and row["value"]
+    }
+
+
+def hand_in(project, name, events):
+    for each in events:
+        kind, rest = ("impressions", f"{each.publisher_id},") if each.publisher_id else ("conversions", "1,")
+        project.add(kind, name, f"{each.id},{each.timestamp},{each.user_id},{each.advertiser_id},{rest}")
+
+
+def driven_views(shard, since=0):
+    config = shard.history.timeline.latest
+    rows = config.design.draw(range(since, DAYS), merge(shard.totals), exact=True).to_dicts()
+    return found_views(row | {"window_start": iso(row["window_start"]), "key": json.loads(row["key"])} for row in rows)
+
+
+def file_events(shard, events):
+    timeline = shard.history.timeline
+    for kind in ("impression", "conversion"):
+        own = [each._asdict() | {"value": 1.0} for each in events if bool(each.publisher_id) == (kind == "impression")]
+        frame = mark_late(pl.DataFrame(own, schema=event_schema(kind)), shard.checkpoint.watermark)
+        shard.add(kind, timeline.arrange(kind, frame))
+
+
+UNITS = pytest.mark.parametrize("unit", ["user", "user_advertiser"])
+
+
+@UNITS
+def test_a_replay_counts_the_views_of_users_who_never_convert(nightly, unit):  # noqa: F811
+    events = random_events()
+    hand_in(nightly, "all", with_copies(events))
+    nightly.impressions, nightly.conversions = nightly.logs[1::2]
+    credit = []
+    for queries in ([COUNT], [VIEWS, COUNT]):
+        nightly.configure(**settings(*queries, unit=unit))
+        nightly.replay("--exact")
+        credit.append([row for row in nightly.rows if row["query"] == "count" and row["value"]])
+    assert found_views(nightly.rows) == expected_views(events, unit)
+    assert credit[0] == credit[1] != []
+
+
+@UNITS
+def test_nightly_runs_carry_its_budget_and_history(nightly, unit):  # noqa: F811
+    events = random_events(late=True)
+    nightly.configure(**settings(COUNT, VIEWS, unit=unit, late="1d"))
+    for night in range(DAYS):
+        hand_in(nightly, night, with_copies([each for each in events if each.night == night]))
+        nightly.advance(night + 1, "--exact")
+    assert found_views(nightly.released()) == expected_views(events, unit)
+
+
+@UNITS
+def test_a_shard_wakes_on_its_impressions(tmp_path, unit, monkeypatch):
+    monkeypatch.setattr(stepper, "_CONVERSIONS", 25)
+    events, shard = (
+        random_events(late=True),
+        Driven(config_of(**settings(COUNT, VIEWS, unit=unit, late="1d")), tmp_path),
+    )
+    for night in range(DAYS):
+        file_events(shard, with_copies([each for each in events if each.night == night]))
+        for hour in (7, 24):
+            shard.run_to(START + night * DAY + hour * HOUR)
+    assert driven_views(shard) == expected_views(events, unit)
+
+
+def test_a_shard_counts_impressions_that_it_filed_before_the_plan_was_known(tmp_path):
+    events, shard = random_events(), Driven(config_of(**settings(COUNT)), tmp_path)
+    file_events(shard, events)
+    shard.run_to(START + 2 * DAY)
+    shard.change(config_of(**settings(COUNT, VIEWS)))
+    shard.run_to(START + DAYS * DAY)
+    kept = [each for each in events if each.timestamp >= shard.history.timeline.plans[-1].history_from]
+    assert driven_views(shard, since=2) == expected_views(kept, "user", since=2)
+
+
+def test_check_states_its_noise_and_a_release_has_it(nightly):  # noqa: F811
+    nightly.configure(**settings(COUNT, VIEWS, epsilon=1))
+    assert '"views" (each unit\'s first 3 impressions) has ε = 0.5' in " ".join(nightly.run("check").out.split())
+    assert [each["noise_scale"] for each in json.loads(nightly.run("check", "--json").out)["queries"]] == [2, 6]
+    hand_in(nightly, "all", random_events())
+    nightly.advance(DAYS)
+    rows = [row for row in nightly.released() if row["query"] == "views"]
+    assert Counter((row["key"]["seen"], row["noise_scale"]) for row in rows) == dict.fromkeys(
+        [("new", 6), ("again", 6), ("any", 12)], 2 * DAYS
+    )
+
+
+def test_a_joint_plan_leaves_it_its_own_share(nightly):  # noqa: F811
+    nightly.configure(**settings(COUNT, {"name": "by", **CHANNELS}, VIEWS | {"share": 2}, epsilon=1))
+    nightly.configure(release={"joint": True})
+    ran = nightly.run("check", "--json")
+    assert [(each["epsilon"], each["joint"]) for each in json.loads(ran.out)["queries"]] == [
+        (0.5, True),
+        (0.5, True),
+        (0.5, False),
+    ]
+    assert "'views' is measured by itself" in ran.err
+
+
+def test_tune_leaves_it_and_its_epsilon_alone(nightly):  # noqa: F811
+    hand_in(nightly, "all", random_events())
+    value, tuned = {"name": "value", "metric": "value", "value_cap": 900}, nightly.folder / "tuned.toml"
+    nightly.configure(**settings(COUNT, VIEWS | {"share": 2}, value, epsilon=1))
+    assert "leaves query 'views' and its part of ε alone" in nightly.run("tune", *nightly.logs, "--out", tuned).err
+    count, views, value = stream_attr.load_config(tuned).calibrations()
+    assert (views.epsilon, views.noise_scale) == (0.5, 6)
+    assert count.epsilon + value.epsilon == 0.5 and count.epsilon < value.epsilon
+    nightly.configure(query=[VIEWS])
+    assert "this file has none" in nightly.run("tune", *nightly.logs, "--out", tuned, status=1).err
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        (settings(VIEWS, unit="impression"), "Query 'views' counts views, which needs a user unit"),
+        (settings({"name": "views", "metric": "views"}), r"query\[0\].bound is missing"),
+        (settings(COUNT | {"bound": 3}), r"Unknown setting 'query\[0\].bound'"),
+    ],
+)
+def test_it_reads_its_own_settings_and_refuses_its_own_units(changes, message):
+    with pytest.raises(ConfigError, match=message):
+        config_of(**changes)
+
+
+def test_its_settings_are_part_of_a_releases_identity():
+    first, second = (release_settings(config_of(**settings(VIEWS | {"bound": bound}))) for bound in (1, 2))
+    assert first["query"] != second["query"]
+
+
+def test_a_stored_metric_that_is_not_known_asks_for_an_upgrade():
+    with pytest.raises(LedgerError, match="'reach', from a newer stream-attr"):
+        metric_named("reach")
+
+
+def test_an_epoch_costs_the_most_that_any_plan_draws_on_each_budget():
+    open_views = {"name": "views", "metric": "views", "bound": 1, "by": ["publisher_id"]}
+    credit, views, both, other = (
+        config_of(**settings(*queries, epsilon=1, delta=1e-9)).design
+        for queries in ([COUNT], [open_views], [COUNT, open_views], [open_views | {"bound": 2}])
+    )
+    costs = [[credit, credit], [credit, views], [credit, both], [views, other, both]]
+    assert [epoch_cost(list(map(epsilon_draws, plans))) for plans in costs] == [1, 2, 1.5, 2.5]
+    assert epoch_cost([delta_draws(views), delta_draws(other)]) == Fraction(2, 10**9)
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "holds_from"),
+    [
+        (settings(COUNT), settings(COUNT, VIEWS), EPOCH_DAYS),
+        (settings(COUNT, VIEWS), settings(COUNT, VIEWS | {"share": 3}), EPOCH_DAYS),
+        (settings(COUNT, VIEWS), settings(COUNT, VIEWS | {"bound": 4}), EPOCH_DAYS),
+        (settings(COUNT, VIEWS), settings(COUNT, VIEWS | {"where": {"publisher_id": "news"}}), EPOCH_DAYS),
+        (settings(COUNT, VIEWS), settings(COUNT, epsilon=0.5), 1),
+        (settings(COUNT), settings(COUNT, VIEWS, epsilon=2), 1),
+        (settings(COUNT, VIEWS), settings(COUNT | {"name": "other", **CHANNELS}, VIEWS), 1),
+    ],
+)
+def test_moving_epsilon_between_budgets_waits_unless_the_charge_covers_it(before, after, holds_from):
+    before, after = config_of(**before), config_of(**after)
+    change = plan_change(Timeline.begin(before), after, START + DAY)
+    assert change.complete_since == START + holds_from * DAY
+    waiting = change.timeline.at(change.complete_since - 1).config
+    assert (waiting.queries, waiting.epsilon, change.timeline.latest) == (before.queries, before.epsilon, after)
+    assert (
+        plan_change(Timeline.begin(before), after, START + EPOCH_DAYS * DAY).complete_since == START + EPOCH_DAYS * DAY
+    )
+
+
+def test_without_an_epoch_a_new_budget_is_refused():
+    before, after = (config_of(**settings(*queries, epoch=None)) for queries in ([COUNT], [COUNT, VIEWS]))
+    with pytest.raises(ConfigError, match=r"only where budgets renew, and 'shop' has no privacy\.epoch"):
+        plan_change(Timeline.begin(before), after, START + DAY)
+
+
+def name_tests(source):
+    """The lines that compare a metric with a name or a class, or look one up in a literal."""
+    classes = {metric.__name__ for metric in METRICS.values()}
+
+    def is_metric(node):
+        return "metric" in ast.unparse(node).lower()
+
+    def names_one(node):
+        return any(
+            each.value in METRICS
+            if isinstance(each, ast.Constant)
+            else isinstance(each, ast.Name) and each.id in classes
+            for each in ast.walk(node)
+        )
+
+    for node in ast.walk(ast.parse(source)):
+        match node:
+            case ast.Compare():
+                sides = [node.left, *node.comparators]
+            case ast.Subscript(value=ast.Dict()):
+                sides = [node.value, node.slice]
+            case ast.Call(func=ast.Attribute(value=ast.Dict() as table)):
+                sides = [table, *node.args]
+            case ast.Call(func=ast.Name(id="isinstance" | "issubclass")):
+                sides = node.args
+            case ast.Match():
+                sides = [node.subject, *(case.pattern for case in node.cases)]
+            case ast.Dict() if {"count", "value", "users"} <= {getattr(key, "value", None) for key in node.keys}:
+                yield node.lineno
+                continue
+            case _:
+                continue
+        if any(is_metric(one) and names_one(other) for one in sides for other in sides if other is not one):
+            yield node.lineno
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        'query.metric.name == "value"',
+        'metric in ("count", "value")',
+        '(a.metric, b.metric) != ("value", "count")',
+        'about["metric"] != Users.name',
+        '{"count": 1}[query.metric.name]',
+        '{"count": 1}.get(measure.metric)',
+        'TITLES = {"count": "Conversions", "value": "Value", "users": "Users"}',
+        "isinstance(query.metric, Value)",
+        'match query.metric.name:\n case "users": pass',
+    ],
+)
+def test_the_check_finds_a_test_of_a_name(line):
+    assert list(name_tests(line)) == [1]
+
+
+def test_no_file_outside_the_metrics_tests_a_metrics_name():
+    package = Path(stream_attr.__file__).parent
+    files = [path for path in package.rglob("*.py") if path.parent != package / "release" / "metrics"]
+    sources = {path: text for path in files if "metric" in (text := path.read_text(encoding="utf-8")).lower()}
+    assert package / "release" / "calibration.py" in sources
+    assert [f"{path.relative_to(package)}:{line}" for path, text in sources.items() for line in name_tests(text)] == []
