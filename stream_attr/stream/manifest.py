@@ -88,7 +88,7 @@ async def read_manifest(config: Config, admin: Admin) -> Manifest | None:
     if not admin.describe([partition.topic]):
         return None
     # It is written outside any transaction, so a dead worker's open one need not be waited for.
-    fetches = read_range(config.kafka, partition, 0, admin.offsets([partition])[partition], committed=False)
+    fetches = read_range(config.kafka, partition, 0, admin.high_water(partition), committed=False)
     async with aclosing(fetches):
         stored = [each.value async for records in fetches for each in records if each.key == _KEY and each.value]
     return newest([Manifest(**wire.decode(each)[0]) for each in stored])

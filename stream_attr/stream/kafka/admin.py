@@ -215,9 +215,9 @@ class Admin:
                 log.warning("%s", problem)
 
     @_retried
-    def offsets(self, partitions: Iterable[Partition], *, first: bool = False) -> dict[Partition, int]:
-        """The high-water marks, or the first offsets still held. Each call connects anew; tasks ask their Broker."""
-        return self._ask(lambda offsets: (offsets.starts if first else offsets.ends)(list(partitions)))
+    def high_water(self, partition: Partition) -> int:
+        """Each call connects anew, so tasks ask their Broker instead."""
+        return self._ask(lambda offsets: offsets.ends([partition]))[partition]
 
     def offsets_from(self, partitions: Collection[Partition], instant: int) -> dict[Partition, int]:
         """For each partition, an offset below which Kafka dates every record before `instant`."""

@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections.abc import AsyncIterator, Collection, Mapping
-from contextlib import asynccontextmanager
+from contextlib import aclosing, asynccontextmanager
 from typing import Self
 
 from stream_attr.config.model import Config
@@ -42,6 +42,13 @@ class Broker:
 
     def transactions(self, source: Partition, peers: int = 1) -> Transactions:
         return Transactions(self._config, source, self.checkpoints.partition, self.clock, self.dead_letter_limit, peers)
+
+    @asynccontextmanager
+    async def acting_for(self, source: Partition) -> AsyncIterator[Transactions]:
+        """The producer of the partition's task, started. Whoever ran that task until now is fenced."""
+        async with aclosing(self.transactions(source)) as transactions:
+            await transactions.start()
+            yield transactions
 
     async def high_waters(self, partitions: Collection[Partition]) -> dict[Partition, int]:
         """Counts open transactions too: the stable offset could hide a commit behind another task's transaction."""

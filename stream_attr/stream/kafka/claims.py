@@ -53,22 +53,15 @@ async def shut_out_version_1(broker: Broker, sources: Sequence[Partition]) -> No
 
 
 async def _upgrade(broker: Broker, source: Partition) -> None:
-    transactions = broker.transactions(source)
-    try:
-        await transactions.start()
+    async with broker.acting_for(source) as transactions:
         checkpoint = await broker.checkpoint(source, RouterCheckpoint) or RouterCheckpoint()
         checkpoint.held, checkpoint.outdated = [], False
         await transactions.commit(Writes(), checkpoint.encode(), {})
-    finally:
-        await transactions.close()
 
 
 async def fence(broker: Broker, source: Partition) -> None:
-    transactions = broker.transactions(source)
-    try:
-        await transactions.start()
-    finally:
-        await transactions.close()
+    async with broker.acting_for(source):
+        pass
 
 
 async def check_input(broker: Broker, source: Partition, position: int) -> None:

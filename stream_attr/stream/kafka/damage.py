@@ -50,7 +50,6 @@ async def changelog_end(
     if count is None and (start >= least_end or await broker.first_offset(partition) >= least_end):
         # Every record has expired.
         return end
-    # A newer owner's writes would look like damage too, but then this call fails first.
     await prove_owner()
     raise sequence.torn(partition)
 

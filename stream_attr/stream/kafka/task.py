@@ -37,8 +37,8 @@ class Task(Generic[Stored]):
         self.checkpoint = await self.broker.checkpoint(self.source, self.checkpoint_type) or self.checkpoint_type()
         self.queue = RecordQueue(self.checkpoint.next)
         await self.restore()
-        # Proves that we are the owner still, and sets the clock.
-        await self.commit(Writes())
+        # The commit's receipt also sets the clock.
+        await self.prove_owner()
 
     @property
     def queues(self) -> dict[Partition, RecordQueue]:
@@ -60,7 +60,7 @@ class Task(Generic[Stored]):
         await self.commit(Writes())
 
     async def close(self) -> None:
-        await self._transactions.close()
+        await self._transactions.aclose()
 
     async def take_numbered(self) -> tuple[list[Record], int]:
         """All that has been fetched from an internal topic since the last call, and the offset that follows it."""
@@ -82,6 +82,10 @@ class Task(Generic[Stored]):
         self.committed_at = time.monotonic()
         self.broker.monitor.commit_seconds.labels(self.stage).observe(self.committed_at - started)
         return offsets
+
+    async def prove_owner(self) -> None:
+        """Fails if the task is fenced. Call it before reporting damage: a newer owner's writes look like damage too."""
+        await self.commit(Writes())
 
     def measure(self) -> None:
         """Sets this task's gauges."""

@@ -87,7 +87,7 @@ class Transactions:
         # A deposed coordinator says "try again" for ever, and only a new client looks for another.
         await asyncio.wait_for(self._producer.start(), 10)
 
-    async def close(self) -> None:
+    async def aclose(self) -> None:
         await abandon(self._producer)
 
     def share_next_offset(self) -> None:

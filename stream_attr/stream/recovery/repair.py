@@ -60,16 +60,12 @@ class Repair:
         self._ends = await self._broker.high_waters(
             partitions_of({name: found[name] for name in self._topics.internal})
         )
-        self._transactions = self._broker.transactions(RECOVERY)
-        try:
-            await self._transactions.start()
+        async with self._broker.acting_for(RECOVERY) as self._transactions:
             positions = self._move_routers(found)
             self._move_releaser()
             for shard in self._rebuild.shards:
                 await self._move_shard(shard, positions)
             await self._commit_checkpoints()
-        finally:
-            await self._transactions.close()
         if survey.lost:
             await self._revise(self._with_new_topics(found, positions))
         self._broker.trimmer.request(self._obsolete)

@@ -57,7 +57,7 @@ class ShardTables:
         task = self._task
         for partition in (self._history_log, self._state_log):
             self._ends[partition] = await damage.changelog_end(
-                task.broker, partition, task.checkpoint, lambda: task.commit(Writes())
+                task.broker, partition, task.checkpoint, task.prove_owner
             )
         await self.run(partial(self._open, timeline, first, stream_id))
         if any(self.store.positions.get(each.topic, 0) > end for each, end in self._ends.items()):
@@ -77,8 +77,7 @@ class ShardTables:
             # Version 1 did not record it, and a worker of that version may yet trim whatever has expired.
             starts[history.topic] = await self.run(partial(self._expire_on_disk, first))
         elif first > starts[history.topic]:
-            # A newer owner's trimming would look like damage too, but then this call fails first.
-            await task.commit(Writes())
+            await task.prove_owner()
             raise damage.history_gone(history, starts[history.topic], first)
 
     async def _check_digest(self) -> None:
@@ -87,8 +86,7 @@ class ShardTables:
         if checkpoint.digest not in (None, digest):
             # The next start must not take these tables for ones that have passed.
             self.store.destroy()
-            # A newer owner's writes would look like damage too, but then this call fails first.
-            await self._task.commit(Writes())
+            await self._task.prove_owner()
             raise damage.wrong_digest(self._state_log)
         checkpoint.digest = digest
 

@@ -236,8 +236,8 @@ class Admin:
     def group_size(self, group):
         return 0
 
-    def offsets(self, partitions):
-        return {each: self._cluster.logs[each].end() for each in partitions}
+    def high_water(self, partition):
+        return self._cluster.logs[partition].end()
 
     def offsets_from(self, partitions, instant):
         logs = {each: self._cluster.logs[each] for each in partitions}

@@ -27,7 +27,11 @@ START = instant("2026-01-01T00:00:00Z") / 1e6
 
 
 class Clock:
-    seconds = 0.0
+    seconds, running = 0.0, True
+
+    def instead_of(self, real, origin):
+        """A module that is first imported during a test may keep the function, so it tells real time afterwards."""
+        return lambda: origin + self.seconds if self.running else real()
 
 
 class JumpingSelector(DefaultSelector):
@@ -119,8 +123,8 @@ class Driver(Project):
             stream={"allowed_lateness": "2s"},
         )
         self.clock, self.cluster, self.workers = (clock := Clock()), (cluster := memory.Cluster()), []
-        monkeypatch.setattr(time, "monotonic", lambda: 1000 + clock.seconds)
-        monkeypatch.setattr(time, "time", lambda: START + clock.seconds)
+        monkeypatch.setattr(time, "monotonic", clock.instead_of(time.monotonic, 1000))
+        monkeypatch.setattr(time, "time", clock.instead_of(time.time, START))
         monkeypatch.setattr(asyncio.events, "new_event_loop", partial(SynchronousLoop, clock))
         monkeypatch.setattr(transaction, "AIOKafkaProducer", partial(memory.Producer, cluster))
         monkeypatch.setattr(reading, "AIOKafkaConsumer", partial(memory.Consumer, cluster))
@@ -135,6 +139,7 @@ class Driver(Project):
         for worker in list(self.workers):
             worker.stop(0)
         self.loop.close()
+        self.clock.running = False
 
     def wait(self, work):
         return self.loop.run_until_complete(work)

@@ -8,6 +8,8 @@ from itertools import count
 import pytest
 
 from scripts.support.lab import as_cells, as_triples
+from stream_attr.stepping.cursor import Cursor
+from stream_attr.stream.records.checkpoints import ShardCheckpoint
 from tests.stream.brokerless.driver import event
 
 
@@ -77,6 +79,13 @@ def test_a_budget_outlives_its_worker_and_its_tables_and_renews_with_the_epoch(s
     stream.start()
     stream.run_until(66)
     assert stream.attributed == ["c1", "c2", "renewed"]
+
+
+def test_a_shard_stores_its_cursor_under_the_names_that_released_versions_read():
+    record = ShardCheckpoint(cursor=Cursor(5, 7)).encode()
+    stored = json.loads(record)
+    assert (stored["watermark"], stored["turn"], "cursor" in stored) == (5, 7, False)
+    assert ShardCheckpoint.decode(record, "").cursor == (5, 7)
 
 
 def test_records_that_retention_removed_unread_stop_the_worker(stream):
