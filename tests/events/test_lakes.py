@@ -7,6 +7,7 @@ import os
 import shutil
 
 import boto3
+import obstore.store
 import polars as pl
 import pytest
 from deltalake import DeltaTable, write_deltalake
@@ -15,7 +16,8 @@ from moto.server import ThreadedMotoServer
 
 from scripts.support.servers import free_port
 from stream_attr.errors import InputError
-from stream_attr.events.sources import object_stores
+from stream_attr.events.sources import store_clients
+from stream_attr.events.sources.store_clients import s3_client
 from tests.events.test_formats import EXPECTED, by_value  # noqa: F401
 from tests.events.test_sources import sources_of
 from tests.helpers import CONVERSIONS, IMPRESSIONS
@@ -62,26 +64,44 @@ def test_a_delta_table_is_read_by_its_log_however_its_files_are_named(project, c
 def test_a_delta_table_that_is_not_whole_is_refused(project):
     project.conversions = table = updated_table(project.folder / "orders")
     (table / "_delta_log" / f"{1:020}.json").rename(aside := project.folder / "aside")
-    assert "lacks version 1" in project.replay(status=1).err
+    assert "version 1 is missing" in project.replay(status=1).err
     aside.rename(table / "_delta_log" / f"{1:020}.json")
     os.unlink(DeltaTable(table).file_uris()[0])
     assert "not in its folder" in project.replay(status=1).err
 
 
+def featuring(*names):
+    """The protocol as it is written for a plain table, and for one with these features."""
+    features = f'"readerFeatures":{json.dumps(names)},"writerFeatures":{json.dumps(names)}'
+    return {'"minReaderVersion":1,"minWriterVersion":2': f'"minReaderVersion":3,"minWriterVersion":7,{features}'}
+
+
+VECTOR = {"storageType": "u", "pathOrInlineDv": "0" * 20, "offset": 1, "sizeInBytes": 34, "cardinality": 1}
+
+
+def edit_commit(table, version, changes):
+    text = (path := table / "_delta_log" / f"{version:020}.json").read_text()
+    for before, after in changes.items():
+        assert before in text
+        text = text.replace(before, after)
+    path.write_text(text)
+
+
 @pytest.mark.parametrize(
-    ("before", "after", "message"),
+    ("changes", "message"),
     [
-        ('"add":{', '"add":{"deletionVector":{"cardinality":1},', "deletion vectors"),
-        ('"configuration":{', '"configuration":{"delta.columnMapping.mode":"name"', "column mapping"),
-        ('"protocol":{', '"protocol":{"readerFeatures":["catalogManaged"],', "catalogManaged"),
-        ('"add":{', '"add":[', "damaged log"),
+        (featuring("deletionVectors") | {'"add":{': f'"add":{{"deletionVector":{json.dumps(VECTOR)},'}, "deletion vec"),
+        ({'"add":{': f'"add":{{"deletionVector":{json.dumps(VECTOR)},'}, "deletion vectors"),
+        ({'"configuration":{': '"configuration":{"delta.columnMapping.mode":"name"'}, "column mapping"),
+        (featuring("catalogManaged"), "catalogManaged"),
+        (featuring("timeMachine"), "timeMachine"),
+        ({'"add":{': '"add":['}, "damaged log"),
     ],
 )
-def test_delta_features_that_would_be_misread_are_refused(project, before, after, message):
+def test_delta_features_that_would_be_misread_are_refused(project, changes, message):
     project.conversions = project.folder / "orders"
     write_deltalake(project.conversions, ORDERS.to_arrow())
-    log = project.conversions / "_delta_log" / f"{0:020}.json"
-    log.write_text(log.read_text().replace(before, after))
+    edit_commit(project.conversions, 0, changes)
     assert message in project.replay(status=1).err
 
 
@@ -160,6 +180,22 @@ def test_objects_prefixes_and_globs(project, bucket):
         assert project.totals("--max-rejected", 0) == EXPECTED
 
 
+def test_the_client_for_google_and_azure_lists_and_reads_alike(bucket, monkeypatch):
+    """obstore speaks to every store through one interface, and S3 is the one that is at hand."""
+    bucket.put_object(Key="orders/a.csv", Body=CONVERSIONS.encode())
+    (expected,) = sources_of("s3://logs/orders")
+    usual = obstore.store.from_url
+    monkeypatch.setattr(obstore.store, "from_url", lambda url, **_: usual(url, client_options={"allow_http": True}))
+    monkeypatch.setattr(store_clients, "_S3", lambda name: store_clients._Obstore(f"s3://{name}/"))
+    for name in ("s3://logs/orders", "s3://logs/orders/a.csv"):
+        (found,) = sources_of(name)
+        assert (found.address, found.stamp) == (expected.address, expected.stamp)
+        assert found.open().read() == CONVERSIONS.encode()
+    bucket.put_object(Key="orders/a.csv", Body=b"another")
+    with pytest.raises(InputError, match="being replaced"):
+        found.open()
+
+
 def test_a_delta_table_in_a_bucket(project, bucket):
     table = updated_table(project.folder / "orders", checkpoint=True)
     for path in filter(os.path.isfile, table.rglob("*")):
@@ -192,14 +228,43 @@ def test_only_a_denial_is_taken_to_mean_that_no_table_lies_above(project, bucket
     assert ("The object store failed" in project.replay(status=int(status == 400)).err) == (status == 400)
 
 
-def test_keys_may_come_from_a_profile(bucket, monkeypatch, tmp_path):
+def test_a_profile_gives_the_keys_and_the_endpoint(bucket, endpoint, monkeypatch, tmp_path):
     (tmp_path / "credentials").write_text("[ads]\naws_access_key_id = id\naws_secret_access_key = key\n")
-    monkeypatch.delenv("AWS_ACCESS_KEY_ID")
-    monkeypatch.setenv("AWS_PROFILE", "ads")
-    assert object_stores._s3_options().items() >= {"access_key_id": "id", "secret_access_key": "key"}.items()
+    (tmp_path / "config").write_text(f"[profile ads]\nendpoint_url = {endpoint}\n")
     monkeypatch.setenv("AWS_PROFILE", "other")
+    with pytest.raises(InputError, match=r"profile \(other\) could not be found"):
+        s3_client()
+    for name in (*KEYS, "AWS_ENDPOINT_URL"):
+        monkeypatch.delenv(name)
+    monkeypatch.setenv("AWS_PROFILE", "ads")
+    # Nothing is sent until the endpoint is known to be ours.
+    assert s3_client().meta.endpoint_url == endpoint
+    bucket.put_object(Key="a.csv", Body=b"x")
+    assert [each.size for each in sources_of("s3://logs")] == [1]
+    (tmp_path / "credentials").write_text("aws_secret_access_key = hunter2")
+    with pytest.raises(InputError, match="Unable to parse") as raised:
+        s3_client()
+    assert "hunter2" not in str(raised.value)
+    (tmp_path / "credentials").unlink()
     with pytest.raises(InputError, match="no AWS keys"):
-        object_stores._s3_options()
+        s3_client()
+
+
+def test_a_key_may_have_two_slashes_in_a_row(project, bucket):
+    for key, row in zip(("orders//a.csv", "orders/day=1//b.csv", "orders/c.csv"), NAMELESS.iter_slices(1), strict=True):
+        bucket.put_object(Key=key, Body=row.write_csv().encode())
+    project.conversions = "s3://logs/orders"
+    assert project.totals() == EXPECTED
+    assert [each.label for each in sources_of("s3://logs/orders//a.csv")] == ["s3://logs/orders//a.csv"]
+
+
+def test_a_prefix_is_listed_though_a_key_of_its_name_may_not_be_asked_for(project, bucket, monkeypatch):
+    bucket.put_object(Key="orders/a.csv", Body=CONVERSIONS.encode())
+    monkeypatch.setattr(S3Response, "head_object", lambda *_, **__: (403, {}, ""))
+    project.conversions = "s3://logs/orders"
+    assert project.totals() == EXPECTED
+    project.conversions = "s3://logs/orders/a.csv"
+    assert "403" in project.replay(status=1).err
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,15 @@ import polars as pl
 
 from stream_attr.core.arrays import Ints
 from stream_attr.errors import InputError, excerpt
-from stream_attr.events.formats.column_types import VARIANT, Declared, Spelling, count_leaves, refused_type, retyped
+from stream_attr.events.formats.column_types import (
+    INSTANT,
+    VARIANT,
+    Declared,
+    Spelling,
+    count_leaves,
+    refused_type,
+    retyped,
+)
 from stream_attr.events.formats.format import Piece, Wanted
 from stream_attr.events.formats.header import locate_columns
 from stream_attr.events.formats.json.embedded import select_columns
@@ -46,8 +54,12 @@ class Selection:
         shares = _shares(list(schema.values()), declared)
         self._top = {name: _Column(pl.nth(n), schema[name], shares[n]) for n, name in enumerate(schema)}
         leaves = dict(leaf for name, column in self._top.items() for leaf in _leaves(name, column))
-        present, absent = set(map(loose, leaves)), _Column(pl.repeat(None, pl.len(), dtype=pl.String), pl.String, ())
-        leaves |= {name: absent for name in wanted.table_columns if loose(name) not in present}
+        spellings = {loose(name): name for name in leaves} if wanted.table_columns else {}
+        for name, is_instant in wanted.table_columns:
+            if loose(name) not in spellings:
+                leaves[name] = _Column(pl.repeat(None, pl.len(), dtype=pl.String), pl.String, ())
+            elif is_instant and (leaf := leaves[spellings[loose(name)]]).dtype == pl.Datetime:
+                leaves[spellings[loose(name)]] = leaf._replace(declared=[Declared(INSTANT)])
         # Those of structs are under dotted names.
         self.header = list(leaves)
         self._check_structs()

@@ -14,6 +14,7 @@ from stream_attr.config.file_format import FileFormat
 from stream_attr.core.arrays import Ints
 from stream_attr.events.formats.byte_search import count_sign
 from stream_attr.events.sources.compression import read_chunks
+from stream_attr.events.sources.source import TableColumn
 from stream_attr.events.sources.text import as_utf8
 from stream_attr.events.table import Request, Table
 
@@ -27,7 +28,7 @@ class Wanted:
     # Whether a delimited file's tables should hold its other columns too, under their own names.
     every_column: bool = False
     # The columns of the table that the file belongs to. One that the file lacks is null in it.
-    table_columns: tuple[str, ...] = ()
+    table_columns: tuple[TableColumn, ...] = ()
     # Whether rows that are sent on must spell their ids as version 0.2 did.
     former_ids: bool = False
 

@@ -9,7 +9,7 @@ import polars as pl
 
 from stream_attr.core.arrays import Ints
 from stream_attr.events.formats.format import Piece
-from stream_attr.events.sources.source import Partition
+from stream_attr.events.sources.source import Partition, Source
 from stream_attr.events.table import Request, Table, loose
 
 
@@ -34,24 +34,28 @@ def header_with_path(piece: Piece, partition: Partition) -> Piece:
 
 
 def add_path_columns(
-    table: Table, piece: Piece, partitions: Sequence[Partition], files: Ints | None, request: Request, publishing: bool
+    table: Table, piece: Piece, sources: Sequence[Source], files: Ints | None, request: Request, publishing: bool
 ) -> Table:
-    """`files` has each row's place in `partitions`, which all have the same keys. None stands for a single file."""
+    """`files` has each row's place in `sources`, whose partitions have the same keys. None stands for a single file."""
+    partitions = [source.partition for source in sources]
     names = in_path(partitions[0], request)
     if publishing:
         own = set(map(loose, piece.header or ()))
         names |= {key: key for key in partitions[0] if loose(key) not in own and key != "id"}
     rows = np.zeros(table.height, np.int64) if files is None else files
-    columns, plain = dict(table.columns), table.plain
+    columns, former, plain = dict(table.columns), dict(table.former), table.plain
     for name, key in names.items():
         if piece.header is not None and name in columns:
             continue
         values = [partition[key] or None for partition in partitions]
         plain = plain and all(value is None or (value.isascii() and value.strip() == value) for value in values)
         column = pl.Series(values, dtype=pl.String).gather(rows)
+        if any(key in source.former_partition for source in sources):
+            spellings = [source.former_partition.get(key, value) for source, value in zip(sources, values, strict=True)]
+            former[name] = pl.Series(spellings, dtype=pl.String).gather(rows)
         # JSON has no header, so there the path stands in record by record.
         columns[name] = column.zip_with(columns[name].is_null(), columns[name]) if name in columns else column
-    added = replace(table, columns=columns, plain=plain)
+    added = replace(table, columns=columns, former=former, plain=plain)
     if publishing and not piece.delimited:
         members = json.dumps({name: partitions[0][key] for name, key in names.items()}).encode()[1:]
         added.originals = lambda rows: [(line, _with_members(row, members)) for line, row in table.originals(rows)]

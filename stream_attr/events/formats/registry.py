@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import BinaryIO
@@ -103,8 +104,10 @@ class Input:
             yield piece
 
     def _with_path(self, piece: Piece) -> Table:
-        partitions = [self.source.partition]
-        return add_path_columns(piece.parse(), piece, partitions, None, self.request, self._wanted.every_column)
+        source = self.source
+        if self._wanted.every_column and self._wanted.former_ids:
+            source = replace(source, partition={**source.partition, **source.former_partition})
+        return add_path_columns(piece.parse(), piece, [source], None, self.request, self._wanted.every_column)
 
     def close(self) -> None:
         if file := self.__dict__.pop("file", None):
@@ -132,5 +135,5 @@ def read_bundle(inputs: Sequence[Input]) -> Bundle | None:
         return bundle
     piece, table, edges = bundle
     files = np.searchsorted(edges, table.starts(), side="right") - 1
-    table = add_path_columns(table, piece, [each.source.partition for each in inputs], files, inputs[0].request, False)
+    table = add_path_columns(table, piece, [each.source for each in inputs], files, inputs[0].request, False)
     return Bundle(header_with_path(piece, partition), table, edges)

@@ -15,10 +15,9 @@ from urllib.parse import unquote
 import polars as pl
 
 from stream_attr.errors import InputError, excerpt
-from stream_attr.events.sources.delta import EXPORT, delta_files
-from stream_attr.events.sources.source import Partition, Source, Store
+from stream_attr.events.sources.delta import EXPORT, LakeTable, TableFile, delta_table
+from stream_attr.events.sources.source import Source, Store, partition_in_path
 
-_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 _SINK_BATCH = re.compile(r".*/_spark_metadata/(\d+)(\.compact)?", re.DOTALL)
 _DATABRICKS_JOB = re.compile(r"part-\d+-tid-(\d+)-")
 
@@ -49,24 +48,35 @@ class Lakes:
                 raise InputError(f"{parent} is an Iceberg table, whose folder holds replaced rows too. {EXPORT}")
         return False
 
-    def live_files(self, root: str) -> dict[str, Partition]:
-        """The place of each file in a table's latest version, with the values of its partition columns."""
+    def read_table(self, root: str) -> LakeTable:
+        """Its files are named by their places."""
+        is_delta = self._store.has_folder(f"{root}/_delta_log")
+        # The log is listed first, since a file is written before the commit that adds it.
+        log = self._store.under(folder := f"{root}/_delta_log" if is_delta else f"{root}/_spark_metadata")
         places = set(map(self._store.place, self._store.under(root)))
+
+        def place(path: str) -> str:
+            return path if "://" in path else posixpath.join(root, path)
+
         with _reading_log(root):
-            if self._store.has_folder(f"{root}/_delta_log"):
-                listed = delta_files(self._store.under(f"{root}/_delta_log"))
-                files = {path if "://" in path else posixpath.join(root, path): each for path, each in listed.items()}
+            if is_delta:
+                present = {each.removeprefix(f"{root}/") for each in places}
+                table = delta_table({each.label.removeprefix(f"{folder}/"): each for each in log}, present)
+                files = {place(path): each for path, each in table.files.items()}
+                made_from = {place(path): list(map(place, paths)) for path, paths in table.made_from.items()}
+                table = LakeTable(files, made_from, table.columns)
             else:
                 # The log has the paths at which the files were written, and each name has a UUID in it.
-                names = _sink_files(self._store.under(f"{root}/_spark_metadata"))
-                files = {place: partition_in_path(place) for place in places if posixpath.basename(place) in names}
-                files |= {name: {} for name in names - set(map(posixpath.basename, files))}
-        if missing := files.keys() - places:
+                names = _sink_files(log)
+                listed = [each for each in places if posixpath.basename(each) in names]
+                listed += names - set(map(posixpath.basename, listed))
+                table = LakeTable({each: TableFile(partition_in_path(each), {}) for each in listed}, {})
+        if missing := table.files.keys() - places:
             raise InputError(
                 f"The log of the table {root} lists {excerpt(min(missing).removeprefix(root + '/'))}, which is not in "
                 "its folder. Copy the whole table again, or export its rows as Parquet."
             )
-        return files
+        return table
 
     def is_withdrawn(self, place: str) -> bool:
         """Whether Databricks' markers say that a file was overwritten, or that its job never finished."""
@@ -111,8 +121,3 @@ def _sink_files(log: list[Source]) -> set[str]:
         for entry in map(json.loads, _content(batch).splitlines()[1:]):
             (names.add if entry["action"] == "add" else names.discard)(posixpath.basename(unquote(entry["path"])))
     return names
-
-
-def partition_in_path(place: str) -> Partition:
-    pairs = (folder.partition("=") for folder in place.split("/")[:-1] if "=" in folder[1:])
-    return {unquote(name): None if value == _HIVE_NULL else unquote(value) for name, _, value in pairs}

@@ -8,21 +8,26 @@ from dataclasses import replace
 from pathlib import Path
 
 from stream_attr.errors import InputError
+from stream_attr.events.sources.delta import LakeTable, TableFile
 from stream_attr.events.sources.disk import Disk, copy_pipe, is_pipe
-from stream_attr.events.sources.lakes import Lakes, partition_in_path
+from stream_attr.events.sources.lakes import Lakes
 from stream_attr.events.sources.object_stores import Bucket, is_url
-from stream_attr.events.sources.source import Partition, Source, Store
+from stream_attr.events.sources.source import Source, Store, partition_in_path
 
 _WITH_PART = re.compile(r"(.+\.(?:zip|xlsx|xlsm))#(.+)", re.IGNORECASE)
 
 
 class Finder:
-    """Remembers what it learns about folders, since a shell may turn one glob into thousands of arguments."""
+    """Remembers what it learns about folders, since a shell may turn one glob into thousands of arguments.
 
-    def __init__(self, scratch: Callable[[], Path]) -> None:
-        self._scratch = scratch
+    With `replaced`, a lake table's file is found even if the table no longer counts it. That is for taking a past run
+    again from the files that it read.
+    """
+
+    def __init__(self, scratch: Callable[[], Path], *, replaced: bool = False) -> None:
+        self._scratch, self._replaced = scratch, replaced
         self._stores: dict[str, tuple[Store, Lakes]] = {}
-        self._tables: dict[str, dict[str, Partition]] = {}
+        self._tables: dict[str, LakeTable] = {}
 
     def find(self, argument: str | os.PathLike[str]) -> list[Source]:
         """The files of a file name, a folder, a glob, a URL or `-`."""
@@ -39,17 +44,32 @@ class Finder:
         places = list(map(store.place, found))
         roots = {lakes.table_root(posixpath.dirname(place)) for place in places}
         if new := [root for root in roots if root and root not in self._tables]:
-            self._tables |= {root: lakes.live_files(root) for root in new}
+            self._tables |= {root: lakes.read_table(root) for root in new}
             # A commit since the first listing may have added files that the log now counts.
             return self.find(argument)
-        sources = []
-        for source, place in zip(found, places, strict=True):
-            root = lakes.table_root(posixpath.dirname(place))
-            partition = self._tables[root].get(place) if root else partition_in_path(place)
+        sources, unseen = [], list(zip(found, places, strict=True))
+        seen = set(places)
+        for source, place in unseen:
             if part:
                 source = replace(source, label=f"{source.label}#{part}", address=f"{source.address}#{part}", part=part)
-            if partition is not None and (root or not lakes.is_withdrawn(place)):
-                sources.append(replace(source, partition=partition) if partition else source)
+            if not (root := lakes.table_root(posixpath.dirname(place))):
+                if self._replaced or not lakes.is_withdrawn(place):
+                    partition = partition_in_path(place)
+                    sources.append(replace(source, partition=partition) if partition else source)
+            elif file := self._tables[root].files.get(place) or (
+                self._replaced and _past_file(self._tables[root], place)
+            ):
+                columns = self._tables[root].columns
+                sources.append(
+                    replace(
+                        source, partition=file.partition, former_partition=file.former_partition, table_columns=columns
+                    )
+                )
+            else:
+                # A name that means only what a compaction wrote still means its rows.
+                for origin in sorted(set(self._tables[root].made_from.get(place, ())) - seen):
+                    seen.add(origin)
+                    unseen += [(each, origin) for each in store.find(origin)]
         return sources
 
     def _store(self, name: str) -> tuple[Store, Lakes]:
@@ -58,6 +78,12 @@ class Finder:
             store: Store = Bucket(name) if bucket else Disk()
             self._stores[bucket] = store, Lakes(store)
         return self._stores[bucket]
+
+
+def _past_file(table: LakeTable, place: str) -> TableFile:
+    while place in table.made_from:
+        place = table.made_from[place][0]
+    return table.files.get(place) or TableFile(partition_in_path(place), {})
 
 
 def find_sources(argument: str | os.PathLike[str], scratch: Callable[[], Path]) -> list[Source]:

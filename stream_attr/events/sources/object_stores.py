@@ -1,66 +1,41 @@
-"""S3, Google Cloud Storage and Azure, through obstore. Credentials come from the environment, never from a name."""
+"""S3, Google Cloud Storage and Azure. Credentials come from the environment, never from a name."""
 
-import configparser
 import io
-import os
 import re
 import tempfile
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import timedelta
 from fnmatch import fnmatchcase
-from typing import Any, BinaryIO, cast
+from typing import BinaryIO, cast
 
 from stream_attr.errors import InputError
 from stream_attr.events.sources.source import Source, is_hidden
+from stream_attr.events.sources.store_clients import Client, DeniedError, Entry, connect, noticing_refusal
 
 _URL = re.compile(r"([a-z][a-z0-9+]{1,9})://([^/]*)/?(.*)", re.DOTALL)
 _SCHEMES = ("s3", "s3a", "gs", "az", "abfs", "abfss")
 _MOST_BYTES_IN_MEMORY = 32 << 20
-_RETRIES = {"max_retries": 5, "retry_timeout": timedelta(seconds=60)}
-# Any of these tells obstore where to get credentials without asking the instance's metadata service.
-_AWS_CREDENTIALS = (
-    "AWS_ACCESS_KEY_ID",
-    "AWS_WEB_IDENTITY_TOKEN_FILE",
-    "AWS_CONTAINER_CREDENTIALS_RELATIVE_URI",
-    "AWS_CONTAINER_CREDENTIALS_FULL_URI",
-    "AWS_SKIP_SIGNATURE",
-)
 
 
 def is_url(name: str) -> bool:
     return bool(_URL.fullmatch(name))
 
 
-@contextmanager
-def _noticing_refusal(prefix: str = "") -> Iterator[None]:
-    from obstore.exceptions import BaseError
-
-    try:
-        yield
-    except (BaseError, OSError, ValueError) as error:
-        if isinstance(error, OSError) and error.errno:
-            raise
-        raise InputError(
-            f"{prefix}The object store failed: {str(error).splitlines()[0][:400]}. Check the name, the region, the "
-            "endpoint and the credentials in the environment. If the object was being replaced, run again."
-        ) from None
-
-
 @dataclass(frozen=True)
 class _Object:
-    client: Any
-    key: str
-    size: int
-    e_tag: str | None
+    client: Client
+    entry: Entry
+
+    @property
+    def size(self) -> int:
+        return self.entry.size
 
     def download(self) -> BinaryIO:
         """Fails if the object is no longer the one that was listed and stamped."""
         # A temporary file is private and has no name, so even a killed run leaves no raw data behind.
         file = io.BytesIO() if self.size <= _MOST_BYTES_IN_MEMORY else tempfile.TemporaryFile()  # noqa: SIM115
-        with _noticing_refusal():
-            for piece in self.client.get(self.key, options={"if_match": self.e_tag} if self.e_tag else None):
+        with noticing_refusal():
+            for piece in self.client.get(self.entry):
                 file.write(piece)
         file.seek(0)
         return cast(BinaryIO, file)
@@ -76,28 +51,18 @@ class Bucket:
             )
         if ":" in bucket:
             raise InputError(f"A {scheme}:// name may not hold credentials or a port. Put them in the environment.")
-        try:
-            from obstore.store import from_url
-        except ImportError:
-            raise InputError(f"Reading {scheme}:// needs an extra: pip install 'stream-attr[cloud]'.") from None
         self._root = f"{scheme}://{bucket}/"
-        options: dict[str, Any] = _s3_options() if scheme.startswith("s3") else {}
-        # The default limit of 30 s covers the whole download, which a large object cannot meet.
-        options["client_options"] = {"timeout": "1h", "read_timeout": "60s", **options.get("client_options", {})}
-        with _noticing_refusal(f"{url}: "):
-            self._client: Any = from_url(self._root, retry_config=cast(Any, _RETRIES), **options)
+        with noticing_refusal(f"{url}: "):
+            self._client = connect(scheme, bucket)
         # The prefix that was listed last, and every folder in it. It spares a request for each question.
         self._listed: tuple[str, set[str]] | None = None
 
     def find(self, name: str) -> list[Source]:
         key = name[len(self._root) :]
-        wanted = key.strip("/").split("/") if key.strip("/") else []
+        wanted = key.rstrip("/").split("/") if key.rstrip("/") else []
         fixed = next((n for n, part in enumerate(wanted) if re.search(r"[*?\[]", part)), len(wanted))
-        with _noticing_refusal(f"{name}: "):
-            exact = []
-            if wanted and fixed == len(wanted) and not key.endswith("/"):
-                with suppress(FileNotFoundError):
-                    exact = [self._source(self._client.head(key))]
+        with noticing_refusal(f"{name}: "):
+            exact = self._exact(key) if wanted and fixed == len(wanted) and not key.endswith("/") else []
             prefix = "/".join(wanted[:fixed])
             # Some tools mark a folder with an empty object of the folder's own name.
             if (exact and exact[0].size) or not (found := self._list(prefix)):
@@ -107,34 +72,41 @@ class Bucket:
         # A console that creates a folder leaves an empty object of that name.
         return [source for source, path in zip(found, paths, strict=True) if source.size and _matches(wanted, path)]
 
+    def _exact(self, key: str) -> list[Source]:
+        try:
+            entry = self._client.head(key)
+        except DeniedError:
+            # To a reader who may list only some prefixes, S3 does not admit that a key is missing.
+            if any(self._client.list(key, page=1)):
+                return []
+            raise
+        return [self._source(entry)] if entry else []
+
     def under(self, folder: str) -> list[Source]:
-        with _noticing_refusal(f"{folder}: "):
+        with noticing_refusal(f"{folder}: "):
             return self._list(folder[len(self._root) :])
 
     def has_folder(self, folder: str) -> bool:
         key = folder[len(self._root) :]
         if self._listed and key.startswith(f"{self._listed[0]}/".lstrip("/")):
             return key in self._listed[1]
-        with _noticing_refusal(f"{folder}: "):
+        with noticing_refusal(f"{folder}: "):
             try:
-                return bool(next(iter(self._client.list(key, chunk_size=1)), None))
-            except Exception as error:
+                return any(self._client.list(key, page=1))
+            except DeniedError:
                 # A reader may be allowed its own prefix and nothing above it. Any other failure could hide a log.
-                if "403 Forbidden" in str(error):
-                    return False
-                raise
+                return False
 
     def place(self, source: Source) -> str:
         return source.label
 
     def _list(self, prefix: str) -> list[Source]:
-        listed = (entry for page in self._client.list(prefix or None, chunk_size=1000) for entry in page)
-        return sorted(map(self._source, listed), key=lambda source: source.label)
+        return sorted(map(self._source, self._client.list(prefix, page=1000)), key=lambda source: source.label)
 
-    def _source(self, entry: dict[str, Any]) -> Source:
-        url, size, tag = self._root + entry["path"], entry["size"], entry["e_tag"]
-        stamp = f"{size}-{(tag or entry['last_modified'].isoformat()).strip(chr(34))}"
-        return Source(url, _Object(self._client, entry["path"], size, tag), url, stamp)
+    def _source(self, entry: Entry) -> Source:
+        url = self._root + entry.key
+        stamp = f"{entry.size}-{(entry.e_tag or entry.modified.isoformat()).strip(chr(34))}"
+        return Source(url, _Object(self._client, entry), url, stamp)
 
 
 def _matches(pattern: Sequence[str], path: Sequence[str]) -> bool:
@@ -146,37 +118,3 @@ def _matches(pattern: Sequence[str], path: Sequence[str]) -> bool:
     if pattern[0] == "**":
         return _matches(pattern[1:], path) or _matches(pattern, path[1:])
     return fnmatchcase(path[0], pattern[0]) and _matches(pattern[1:], path[1:])
-
-
-def _s3_options() -> dict[str, Any]:
-    """What the AWS tools honour and obstore does not: a profile's keys and region, and two variables."""
-    options: dict[str, Any] = {}
-    endpoint = next(filter(None, map(os.getenv, ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT"))), None)
-    if endpoint:
-        options |= {"endpoint": endpoint, "client_options": {"allow_http": endpoint.startswith("http://")}}
-    profile = _aws_profile()
-    if "region" in profile and not (os.getenv("AWS_REGION") or os.getenv("AWS_DEFAULT_REGION")):
-        options["region"] = profile["region"]
-    if any(map(os.getenv, _AWS_CREDENTIALS)):
-        return options
-    keys = ("access_key_id", "secret_access_key", "session_token")
-    if found := {key: profile[f"aws_{key}"] for key in keys if f"aws_{key}" in profile}:
-        return options | found
-    if os.getenv("AWS_PROFILE") or os.getenv("AWS_EC2_METADATA_DISABLED", "").lower() == "true":
-        raise InputError(
-            "There are no AWS keys in the environment or the profile. Set AWS_ACCESS_KEY_ID and "
-            "AWS_SECRET_ACCESS_KEY, which `aws configure export-credentials --format env` prints, or set "
-            "AWS_SKIP_SIGNATURE=true for a public bucket."
-        )
-    return options
-
-
-def _aws_profile() -> dict[str, str]:
-    name, parser = os.getenv("AWS_PROFILE") or "default", configparser.RawConfigParser(strict=False)
-    files = {"AWS_CONFIG_FILE": "~/.aws/config", "AWS_SHARED_CREDENTIALS_FILE": "~/.aws/credentials"}
-    try:
-        parser.read(os.path.expanduser(os.getenv(variable, usual)) for variable, usual in files.items())
-    except (configparser.Error, UnicodeError):
-        # The parser's own message would quote the line, which may hold a key.
-        raise InputError("The AWS config or credentials file is not in INI form. Repair it.") from None
-    return {key: value for each in (f"profile {name}", name) if each in parser for key, value in parser[each].items()}

@@ -5,7 +5,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import BinaryIO, Protocol
+from typing import BinaryIO, NamedTuple, Protocol
+from urllib.parse import unquote
 
 import polars as pl
 
@@ -13,6 +14,14 @@ from stream_attr.errors import InputError
 
 # The columns that exist only in a file's path, as in day=2026-01-05/.
 Partition = Mapping[str, str | None]
+_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+
+
+class TableColumn(NamedTuple):
+    # Those of structs have dotted names.
+    name: str
+    # The table says that it is in UTC, whatever a file says.
+    is_instant: bool
 
 
 class Remote(Protocol):
@@ -34,8 +43,10 @@ class Source:
     partition: Partition = field(default_factory=dict)
     # What follows # in the name: a workbook's sheet, or a glob for an archive's members.
     part: str | None = None
-    # The columns that its lake table has today, with those of structs under dotted names.
-    table_columns: tuple[str, ...] = ()
+    # The columns that its lake table has today.
+    table_columns: tuple[TableColumn, ...] = ()
+    # The values of `partition` that version 0.2 spelled otherwise.
+    former_partition: Partition = field(default_factory=dict)
 
     @cached_property
     def size(self) -> int:
@@ -64,8 +75,13 @@ class Store(Protocol):
 
 
 def is_hidden(name: str) -> bool:
-    """Spark and Hadoop leave markers such as _SUCCESS beside their data. _day=5 is a partition."""
-    return name.startswith(".") or (name.startswith("_") and "=" not in name) or name.lower().endswith(".md")
+    """Spark and Hadoop leave markers such as _SUCCESS beside their data. _day=5 and site=point.md are partitions."""
+    return name.startswith(".") or ("=" not in name and (name.startswith("_") or name.lower().endswith(".md")))
+
+
+def partition_in_path(place: str) -> Partition:
+    pairs = (folder.partition("=") for folder in place.split("/")[:-1] if "=" in folder[1:])
+    return {unquote(name): None if value == _HIVE_NULL else unquote(value) for name, _, value in pairs}
 
 
 @contextmanager
