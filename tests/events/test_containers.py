@@ -12,7 +12,7 @@ from decimal import Decimal
 import pytest
 
 from stream_attr.events.formats import avro_file
-from stream_attr.events.formats import workbook as workbooks
+from stream_attr.events.formats.workbook import package
 from tests.events.test_formats import EXPECTED, by_value, lines, parquet, records  # noqa: F401
 from tests.events.test_hostile_rows import avro, workbook, zipped
 from tests.helpers import CONVERSIONS
@@ -34,6 +34,14 @@ TYPED = [
     each | {"timestamp": cells[1].replace(tzinfo=UTC), "value": Decimal(each["value"]), "tags": {"a": "b" * 200}}
     for each, cells in zip(ORDERS, CELLS[1:], strict=True)
 ]
+
+
+def strict(book):
+    archive = zipfile.ZipFile(io.BytesIO(book))
+    usual, other = b"schemas.openxmlformats.org/officeDocument/2006", b"purl.oclc.org/ooxml/officeDocument"
+    return zipped({name: archive.read(name).replace(usual, other) for name in archive.namelist()})
+
+
 PACKED = {
     "a.csv.bz2": lambda: bz2.compress(CONVERSIONS[:70].encode()) + bz2.compress(CONVERSIONS[70:].encode()),
     "a.jsonl.xz": lambda: lzma.compress(lines(CONVERSIONS).encode()),
@@ -48,6 +56,7 @@ PACKED = {
         }
     ),
     "a.xlsx": lambda: workbook(about=[["Made by the shop"]], orders=[["January"], [], *CELLS, [], CELLS[0]]),
+    "strict.xlsx": lambda: strict(workbook(orders=CELLS)),
     "without-a-suffix": lambda: workbook(orders=CELLS),
     **{
         f"{codec}.avro": lambda codec=codec: avro(TYPED, codec, TYPES)
@@ -85,12 +94,6 @@ def flipped(data, place):
     return data[:place] + bytes([data[place] ^ 0x55]) + data[place + 1 :]
 
 
-def strict(book):
-    archive = zipfile.ZipFile(io.BytesIO(book))
-    usual, other = b"schemas.openxmlformats.org/officeDocument/2006", b"purl.oclc.org/ooxml/officeDocument"
-    return zipped({name: archive.read(name).replace(usual, other) for name in archive.namelist()})
-
-
 REFUSED = {
     "cut.bz2": (lambda: PACKED["a.csv.bz2"]()[:-9], "cut short"),
     **{
@@ -100,7 +103,6 @@ REFUSED = {
         )
         for name, module in (("bz2", bz2), ("xz", lzma))
     },
-    "strict.xlsx": (lambda: strict(workbook(orders=CELLS)), "not a Strict one"),
     "cut.zip": (lambda: PACKED["a.zip"]()[:-30], "cut short"),
     "flipped.zip": (lambda: flipped(PACKED["a.zip"](), 90), "damaged"),
     "nested.zip": (lambda: zipped({"b.zip": PACKED["a.zip"]()}), "Unpack it first"),
@@ -124,7 +126,7 @@ REFUSED = {
 @pytest.mark.parametrize("name", REFUSED)
 def test_damage_and_excess_stop_the_run(project, monkeypatch, name):
     monkeypatch.setattr(avro_file, "MAX_BLOCK_BYTES", 2 << 20)
-    monkeypatch.setattr(workbooks, "MAX_SHEET_BYTES", 100_000)
+    monkeypatch.setattr(package, "MAX_SHEET_BYTES", 100_000)
     content, message = REFUSED[name]
     project.conversions = project.write(name, content())
     error = project.replay("--max-rejected", "100%", status=1).err

@@ -21,7 +21,7 @@ from stream_attr.events.formats.json.file import JSON
 from stream_attr.events.formats.parquet import PARQUET
 from stream_attr.events.formats.partition import add_path_columns, header_with_path, without_path
 from stream_attr.events.formats.unreadable import EMPTY, UNREADABLE
-from stream_attr.events.formats.workbook import WORKBOOK
+from stream_attr.events.formats.workbook.file import WORKBOOK
 from stream_attr.events.sources.source import Source, blaming
 from stream_attr.events.table import Request, Table
 
