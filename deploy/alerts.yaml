@@ -49,6 +49,11 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: Transactions are slow. Check the brokers and their replicas.
+      - alert: StreamAttrTaskStalled
+        expr: stream_attr_stalled_seconds > 300
+        labels: { severity: critical }
+        annotations:
+          summary: A task keeps failing and makes no progress. The worker's /ready says why.
       - alert: StreamAttrTasksReopening
         expr: sum(increase(stream_attr_task_reopenings_total[15m])) > 50
         labels: { severity: warning }

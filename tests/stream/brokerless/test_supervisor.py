@@ -130,7 +130,7 @@ def test_status_names_the_stages_that_are_behind(stream):
     assert behind() == pytest.approx({"route": 200, "attribute": 200, "release": 193}, abs=2)
     worker = stream.start(lambda partition: partition.topic != "shop.sums")
     stream.run_until(220)
-    assert list(behind()) == ["release"]
+    assert list(behind()) == ["release"] and "BEHIND: release by 198 s." in stream.run("status").out
     worker.assign()
     stream.run_until(224)
     assert behind() == {}
