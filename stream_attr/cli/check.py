@@ -54,16 +54,16 @@ def run(arguments: Namespace) -> None:
 
 def _about_stops(config: Config) -> str:
     condition = (
-        "With nightly runs, the guarantee holds given the same stops. One user's rows can stop a night, and a night "
-        "that is made up later counts late conversions on other days. So such a stop sticks until an operator clears "
-        "it, and that a job stopped is not protected."
+        "With nightly runs, the guarantee holds given the same stops and recoveries. One user's rows can stop a night, "
+        "and a night that is made up later counts late conversions on other days. So such a stop sticks until an "
+        "operator clears it. That a job stopped, or could not be rebuilt, is not protected."
     )
     if config.stream.hold_missing_export:
         return f"{condition} A stop for want of a new file sticks too."
     return (
         f"{condition} A stop for want of a new file heals unattended. That is safe only if no one user decides it: "
-        "the exporter must write a file even when it has no rows, and no rows that are dated in a later night's "
-        "windows. If you cannot promise that, set stream.hold_missing_export = true."
+        "the exporter must write a file even when it has no rows, and a run that catches up on past days must have "
+        "all their files. If you cannot promise that, set stream.hold_missing_export = true."
     )
 
 

@@ -21,6 +21,7 @@ from stream_attr.runs.summary import Summary
 
 _MOST_ROWS = 40
 _ROWS_PER_QUERY = 10
+_MOST_ROWS_SUMMED = 200_000
 
 
 @contextmanager
@@ -43,6 +44,7 @@ def running(config: Config, arguments: Namespace) -> Iterator[Options]:
                 progress=progress,
                 dry_run=arguments.dry_run,
                 warn=lambda message: say(printable(message)),
+                most_rows=_MOST_ROWS_SUMMED,
                 **{flag: getattr(arguments, flag, False) for flag in ("allow_empty", "resume", "simulate")},
             )
     except (KeyboardInterrupt, SystemExit, OSError, MemoryError) as error:
@@ -82,7 +84,7 @@ def show(config: Config, outcome: Outcome, out: Out | None, *, nightly: bool = F
 
 def _show_rows(rows: pl.DataFrame) -> None:
     if rows.height > _MOST_ROWS:
-        print(f"The largest figures, summed over all windows (the report has {rows.height:,} rows):")
+        print(f"The largest figures, each summed over the dates shown (from {rows.height:,} rows):")
         sums = roll_up(rows, [WINDOWS]).partition_by("query", maintain_order=True)
         rows = pl.concat(
             part.sort("value", descending=True, maintain_order=True).head(_ROWS_PER_QUERY) for part in sums

@@ -59,7 +59,9 @@ def _describe(name: str, stream: dict[str, Any]) -> str:
     kind = "private" if stream["private"] else "exact and NOT private"
     progress = f"{align(lines, 3)}Released {stream['windows_released']:,} windows. {outlook}"
     lateness = _lateness(stream["late_events"], is_over=not upcoming)
-    return "\n".join([f"The stream {name!r} is {kind}.", progress, *_delays(stream["behind"]), *lateness, *_plans(stream)])
+    return "\n".join(
+        [f"The stream {name!r} is {kind}.", progress, *_delays(stream["behind"]), *lateness, *_plans(stream)]
+    )
 
 
 def _delays(behind: dict[str, int]) -> Iterator[str]:

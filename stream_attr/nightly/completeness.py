@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from stream_attr.core.calendar import DAY, iso
-from stream_attr.core.columns import KINDS
+from stream_attr.core.columns import KINDS, Kind
 from stream_attr.errors import InputError
 from stream_attr.events.formats.delimited.file import DELIMITED
 from stream_attr.events.formats.registry import Input
@@ -28,7 +28,12 @@ def check_over(end: int, now: int) -> None:
 
 
 def check_events(night: Night, start: int, end: int) -> None:
-    lacking = [k for k in KINDS if not night.tally[f"new_{k}s"] and not night.history.has_events(k, start, end)]
+    def has_events(kind: Kind) -> bool:
+        # Files that were read before the windows ended cannot be their export, whatever stray rows they hold.
+        in_time = night.state.exported.get(kind, end) >= end
+        return bool(night.tally[f"new_{kind}s"]) or (in_time and night.history.has_events(kind, start, end))
+
+    lacking = [kind for kind in KINDS if not has_events(kind)]
     exported = [kind for kind in lacking if any(kind in log.kinds for log in night.fresh)]
     for kind in exported or lacking:
         lost = night.tally[f"lost_{kind}s"] + night.tally[f"too_old_{kind}s"]

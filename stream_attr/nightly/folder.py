@@ -14,9 +14,7 @@ from xxhash import xxh3_128, xxh3_128_hexdigest
 from stream_attr.config.model import Config
 from stream_attr.errors import StateError, naming
 
-_LOCK = "lock"
-# The only files that are replaced: the newest night that this folder has seen, and a stop that has not been cleared.
-CURRENT, STOP = "current.json", "stop.json"
+_LOCK, CURRENT = "lock", "current.json"
 _READ_BYTES = 1 << 18
 
 
@@ -99,29 +97,20 @@ class StateFolder:
 
     def keep_only(self, names: Collection[str]) -> None:
         for path in self.path.iterdir():
-            if path.name not in names and path.name not in (_LOCK, CURRENT, STOP) and path.is_file():
+            if path.name not in names and path.name not in (_LOCK, CURRENT) and path.is_file():
                 path.unlink()
 
     def current(self) -> bytes | None:
-        return self.note(CURRENT)
-
-    def set_current(self, data: bytes) -> None:
-        self.set_note(CURRENT, data)
-
-    def note(self, name: str) -> bytes | None:
         try:
-            return (self.path / name).read_bytes()
+            return (self.path / CURRENT).read_bytes()
         except FileNotFoundError:
             return None
 
-    def set_note(self, name: str, data: bytes | None) -> None:
-        if data is None:
-            (self.path / name).unlink()
-        else:
-            unfinished = self.locate(self.put(name.removesuffix(".json"), data).name)
-            self._written.discard(unfinished.name)
-            _sync(unfinished)
-            unfinished.replace(self.path / name)
+    def set_current(self, data: bytes) -> None:
+        unfinished = self.locate(self.put("current", data).name)
+        self._written.discard(unfinished.name)
+        _sync(unfinished)
+        unfinished.replace(self.path / CURRENT)
         _sync(self.path)
 
 

@@ -1,7 +1,7 @@
 """A nightly run: take in what is new, and release the windows that have ended."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 
@@ -9,11 +9,12 @@ import polars as pl
 
 from stream_attr.config.model import Config
 from stream_attr.config.plans import Timeline
-from stream_attr.core.calendar import NEVER, Period
+from stream_attr.core.calendar import FOREVER, NEVER, Period
 from stream_attr.errors import InputError
 from stream_attr.events.reader import open_logs
 from stream_attr.ledger import records
 from stream_attr.ledger.ledger import Ledger
+from stream_attr.ledger.records import Release
 from stream_attr.ledger.terms import Terms
 from stream_attr.nightly.completeness import check_events, check_over, gap_notes, unfinished_notes
 from stream_attr.nightly.folder import open_folder
@@ -34,6 +35,9 @@ from stream_attr.runs.options import Given, Options, Outcome, check_request
 from stream_attr.runs.outputs import check_outputs, rejected_rows, triples_file
 from stream_attr.stepping.changes import plan_change, without_spent_plans
 
+# A reader fetches and checks a release whole, however few of its rows it wants.
+_CELLS_IN_A_RELEASE, _CELLS_IN_A_COMMIT = 50_000, 250_000
+
 
 @dataclass(frozen=True)
 class Advanced(Outcome):
@@ -49,6 +53,7 @@ class _Due:
     start: int
     end: int
     terms: Terms
+    cells: int
 
 
 def run_advance(config: Config, given: Given, until: int | None, options: Options) -> Advanced:
@@ -65,10 +70,10 @@ def run_advance(config: Config, given: Given, until: int | None, options: Option
         timeline = _plans(config, recorded, state.watermark, options)
         before, edge = state.watermark, _last_edge(config, timeline.period, until)
         due = _due(timeline, max(before, state.withheld_until), edge, exact=options.exact)
-        check_not_stopped(folder, timeline, options)
+        check_not_stopped(ledger, timeline, options)
         if due and not options.simulate:
             check_over(edge, _now())
-        with sticking(folder, timeline, options, listing=True):
+        with sticking(ledger, timeline, options, listing=True):
             logs = stack.enter_context(open_logs(timeline.reading, given))
         check_outputs(config, logs, options)
         bill = None if options.exact else _bill(journal, state.run, due, max(edge - 1, timeline.period.start), options)
@@ -76,37 +81,64 @@ def run_advance(config: Config, given: Given, until: int | None, options: Option
         night = Night(timeline, state, folder, options.progress)
         passed_over = edge >= max(before, NEVER + 1) and min(before, edge - 1) < state.withheld_until
         withheld = state.withheld_until if passed_over else None
-        with sticking(folder, timeline, options), rejected_rows(options) as rejected:
+        with sticking(ledger, timeline, options), rejected_rows(options) as rejected:
             if before < timeline.period.end:
                 widened = recorded is not None and _reads_more(timeline, recorded, state)
                 until = max(before, edge, timeline.period.start)
                 night.take_in(logs, until, rejected, options.memory, widened=widened)
+            now = FOREVER if options.simulate else _now()
+            state.exported |= {kind: now for log in night.fresh for kind in log.kinds}
             for note in unfinished_notes(night.fresh):
                 options.warn(note)
             if due and not options.allow_empty:
                 check_events(night, due[0].start, edge)
                 for note in gap_notes(night, due[0].start, edge):
                     options.warn(note)
-            with triples_file(options.triples if edge > before else None) as on_triples:
-                totals = night.attribute(edge, on_triples) if edge > before else merge([])
-            drawn = [] if options.dry_run else [_draw(each, totals) for each in due]
-        summary = night_summary(night, rejected.counts, before, totals)
+        plans = [] if timeline is recorded else [ledger.planning(revision + 1, timeline)]
+        with (
+            sticking(ledger, timeline, options),
+            triples_file(options.triples if edge > before else None) as on_triples,
+        ):
+            for stop, releasing in _commits(due, edge):
+                start = state.watermark
+                totals = night.attribute(stop, on_triples) if stop > start else merge([])
+                summary = night_summary(night, rejected.counts, before)
+                if not options.dry_run and (night.read or stop > start or plans):
+                    night.forget(logs)
+                    log = NightLog.of(night, start, totals).write(config.name, state.night + 1)
+                    journal.commit(state, timeline, [_draw(each, totals) for each in releasing], plans, [log])
+                    night.committed()
+                    plans = []
         if options.dry_run:
             span = (due[0].start, edge) if due else None
             return Advanced(None, summary, rejected.lines(), bill, span, withheld_until=withheld)
-
-        if night.read or edge > before or timeline is not recorded:
-            night.forget(logs)
-            plans = [] if timeline is recorded else [ledger.planning(revision + 1, timeline)]
-            log = NightLog.of(night, before, totals).write(config.name, state.night + 1)
-            journal.commit(state, timeline, drawn, plans, [log])
         releases = journal.delivery_through(edge)
         if options.out:
             write_reports(options.out, History(ledger, config, releases))
-        rows = pl.concat([ROWS.to_frame(), *ledger.rows(releases)])
+        rows = _newest_rows(ledger, releases, options.most_rows)
         journal.mark_delivered(releases)
         span = (releases[0].start, releases[-1].end) if releases else None
         return Advanced(rows, summary, rejected.lines(), bill, span, withheld_until=withheld)
+
+
+def _commits(due: Sequence[_Due], edge: int) -> Iterator[tuple[int, list[_Due]]]:
+    """The end and the releases of each commit. Catching up commits as it goes, so that memory stays bounded."""
+    pending: list[_Due] = []
+    for each in due:
+        if pending and sum(some.cells for some in pending) + each.cells > _CELLS_IN_A_COMMIT:
+            yield each.start, pending
+            pending = []
+        pending.append(each)
+    yield edge, pending
+
+
+def _newest_rows(ledger: Ledger, releases: Sequence[Release], most: int) -> pl.DataFrame:
+    """The rows of whole releases, from the last one back until there are `most`."""
+    parts: list[pl.DataFrame] = []
+    for release in reversed(releases):
+        if sum(part.height for part in parts) < most:
+            parts = [*ledger.rows([release]), *parts]
+    return pl.concat([ROWS.to_frame(), *parts])
 
 
 def _reads_more(timeline: Timeline, recorded: Timeline, state: State) -> bool:
@@ -143,15 +175,14 @@ def _due(timeline: Timeline, start: int, end: int, *, exact: bool) -> list[_Due]
             f"{len(windows):,} windows make {cells:,} cells, over the limit of {MAX_CELLS:,} for one run. Catch up in "
             "several runs, with an earlier --until first."
         )
-    return [
-        _Due(
-            some,
-            period.windows.edge(some.start),
-            period.window_end(some.stop - 1),
-            Terms.of(plan, state_guarantee(plan, exact=exact), exact=exact),
-        )
-        for plan, some in spans
-    ]
+    due = []
+    for plan, span in spans:
+        terms, cells = Terms.of(plan, state_guarantee(plan, exact=exact), exact=exact), plan.design.cells_per_window
+        step = max(_CELLS_IN_A_RELEASE // max(cells, 1), 1)
+        for some in (span[first : first + step] for first in range(0, len(span), step)):
+            edges = period.windows.edge(some.start), period.window_end(some.stop - 1)
+            due.append(_Due(some, *edges, terms, cells * len(some)))
+    return due
 
 
 def _bill(journal: Journal, run: str, due: Sequence[_Due], last: int, options: Options) -> Bill:

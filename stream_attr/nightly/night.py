@@ -3,7 +3,7 @@
 A nightly run stops only at window edges, so every window that it has summed into is complete.
 """
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -58,6 +58,8 @@ class Night:
     tally: Counter[str] = field(default_factory=Counter)
     undeclared: Counter[str] = field(default_factory=Counter)
     clipped: Clipping = field(default_factory=Clipping)
+    # By the first window of their plan, the positions of the queries that have counted anything.
+    counted: dict[int, set[int]] = field(default_factory=lambda: defaultdict(set))
     findings: Findings = field(default_factory=Findings)
     # The logs that were read, those of them that are new or have changed, and the time of their newest event.
     read: Sequence[Log] = ()
@@ -140,7 +142,14 @@ class Night:
             done = max(step.following.time - start, 0) / max(until - start, 1)
             self.progress("Attributing", done, self.tally["read"])
         state.watermark, state.counters = until, self.folder.put("counters", store.encode())
-        return merge(totals)
+        merged = merge(totals)
+        since = self.timeline.period.windows_closed(self.timeline.at(until - 1).since)
+        self.counted[since].update(merged.filter(pl.col("window") >= since)["query"].unique().to_list())
+        return merged
+
+    def committed(self) -> None:
+        """A later commit of the same run reads nothing."""
+        self.read, self.sizes, self.heads, self.newest, self.widened = (), [], [], NEVER, False
 
     def forget(self, logs: Sequence[Log]) -> None:
         state, listed = self.state, set(map(log_key, logs))

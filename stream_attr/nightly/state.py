@@ -58,6 +58,8 @@ class State:
     withheld_until: int = NEVER
     # Whether the last run read amounts that are in doubt.
     valued: bool = False
+    # For each kind, when by the clock a run last found a new file of it.
+    exported: dict[str, int] = field(default_factory=dict)
 
     def stored_files(self) -> Iterator[StoredFile]:
         yield from (each.file for each in self.segments)

@@ -15,16 +15,20 @@ from stream_attr.config.identity import digest
 from stream_attr.config.plans import Timeline
 from stream_attr.core.calendar import SECOND, iso
 from stream_attr.errors import InputError, StateError
-from stream_attr.nightly.folder import STOP, StateFolder
+from stream_attr.ledger.entries import entry
+from stream_attr.ledger.ledger import Ledger
 from stream_attr.nightly.known_files import reading_of
-from stream_attr.nightly.state import decode_record, encode_record
 from stream_attr.runs.options import Options
+from stream_attr.runs.reading import MissingFieldError
 from stream_attr.runs.rejected import TooManyRejectedError
 
-Cause = Literal["empty", "rejected", "unreadable"]
+# In the ledger, since a state folder can be put back from before the stop without any sign of it.
+_STOPS = "stops"
+Cause = Literal["empty", "rejected", "field", "unreadable"]
 _CAUSES: dict[Cause, str] = {
     "empty": "one kind of event had no usable row",
     "rejected": "too many rows were unusable",
+    "field": "no log had a field that the settings use",
     "unreadable": "it could not use its logs",
 }
 _STICKS = (
@@ -41,26 +45,39 @@ class NoNewFileError(NoEventsError):
     """The reason is that no file came, which says nothing about any row."""
 
 
+_CAUSE_OF_ERROR: dict[type[InputError], Cause] = {
+    NoEventsError: "empty",
+    TooManyRejectedError: "rejected",
+    MissingFieldError: "field",
+}
+
+
 @dataclass(frozen=True)
 class Stop:
     """It holds no text of the error, which may quote raw rows."""
 
     time: int
     cause: Cause
-    # What the run was given. A change to the one that bears on the cause is the operator's answer.
-    max_rejected: str
-    reading: str
+    # `_answerable` of the run that stopped.
+    settings: str
 
     def __str__(self) -> str:
         return f"The run of {iso(self.time)} stopped because {_CAUSES[self.cause]}."
 
 
-def stored_stop(folder: StateFolder) -> Stop | None:
-    data = folder.note(STOP)
-    try:
-        return None if data is None else Stop(**decode_record(data))
-    except (ValueError, TypeError, KeyError, AttributeError):
-        return Stop(0, "unreadable", "", "")
+def _answerable(cause: Cause, timeline: Timeline, options: Options) -> str:
+    """A digest of what bears on the cause. A change to it is the operator's answer, and any other change is not."""
+    own = {"empty": options.allow_empty, "rejected": str(options.max_rejected), "field": dict(timeline.columns)}
+    return digest([reading_of(timeline).mapping, own.get(cause)])
+
+
+def stored_stop(ledger: Ledger) -> Stop | None:
+    stop = (ledger.entries.record(_STOPS, ledger.name) or {}).get("stop")
+    return Stop(**stop) if stop else None
+
+
+def _store(ledger: Ledger, stop: Stop | None) -> None:
+    ledger.entries.transact(lambda: ([entry(_STOPS, ledger.name, {"stop": stop and asdict(stop)})], None))
 
 
 def about_stop(stop: Stop) -> str:
@@ -70,26 +87,21 @@ def about_stop(stop: Stop) -> str:
     )
 
 
-def check_not_stopped(folder: StateFolder, timeline: Timeline, options: Options) -> None:
-    stop = stored_stop(folder)
+def check_not_stopped(ledger: Ledger, timeline: Timeline, options: Options) -> None:
+    stop = stored_stop(ledger)
     if stop is None:
         if options.resume:
             options.warn("--resume found no stop to clear. Keep it out of schedules: there it voids the guarantee.")
     elif options.dry_run:
         options.warn(f"{stop} The next real run needs --resume.")
-    elif (
-        options.resume
-        or (stop.cause == "empty" and options.allow_empty)
-        or (stop.cause == "rejected" and stop.max_rejected != str(options.max_rejected))
-        or stop.reading not in ("", digest(reading_of(timeline)))
-    ):
-        folder.set_note(STOP, None)
+    elif options.resume or stop.settings != _answerable(stop.cause, timeline, options):
+        _store(ledger, None)
     else:
         raise StateError(f"{about_stop(stop)} Nothing was charged or released.")
 
 
 @contextmanager
-def sticking(folder: StateFolder, timeline: Timeline, options: Options, *, listing: bool = False) -> Iterator[None]:
+def sticking(ledger: Ledger, timeline: Timeline, options: Options, *, listing: bool = False) -> Iterator[None]:
     """Records an InputError as a stop. With `listing`, files are only being looked for, so no row can cause one."""
     try:
         yield
@@ -97,10 +109,10 @@ def sticking(folder: StateFolder, timeline: Timeline, options: Options, *, listi
         no_file = listing or isinstance(error, NoNewFileError)
         if options.dry_run or (no_file and not timeline.latest.stream.hold_missing_export) or _is_outage(error):
             raise
-        cause: Cause = "rejected" if isinstance(error, TooManyRejectedError) else "unreadable"
-        cause = "empty" if isinstance(error, NoEventsError) else cause
-        stop = Stop(int(time.time()) * SECOND, cause, str(options.max_rejected), digest(reading_of(timeline)))
-        folder.set_note(STOP, encode_record(asdict(stop)))
+        cause = (
+            next((cause for kind, cause in _CAUSE_OF_ERROR.items() if isinstance(error, kind)), None) or "unreadable"
+        )
+        _store(ledger, Stop(int(time.time()) * SECOND, cause, _answerable(cause, timeline, options)))
         raise InputError(f"{error}\n{_STICKS}") from None
 
 

@@ -4,8 +4,6 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 
-import polars as pl
-
 from stream_attr.core.calendar import NEVER, duration_text, iso
 from stream_attr.core.columns import KINDS
 from stream_attr.nightly.night import Night
@@ -15,7 +13,7 @@ from stream_attr.stepping.expiry import history_needed
 _FATES = ("attributed", "unattributed", "dropped_by_bound", "outside_period")
 
 
-def night_summary(night: Night, rejected: Counter[str], before: int, totals: pl.DataFrame) -> Summary:
+def night_summary(night: Night, rejected: Counter[str], before: int) -> Summary:
     """The rows that were read tonight, and the fate of the conversions that fell due. `before` is the old watermark."""
     tally = night.tally.copy()
     # The core sees an old impression again with each conversion, so its count of their copies means nothing here.
@@ -27,8 +25,7 @@ def night_summary(night: Night, rejected: Counter[str], before: int, totals: pl.
         # A field can be missing from one night's few rows without being a slip.
         filled = night.findings.filled if before == NEVER else None
         notes += advice(config, Counter({**tally, "impressions": stored, "conversions": due}), night.undeclared, filled)
-        first = night.timeline.period.windows_closed(night.timeline.at(night.state.watermark - 1).since)
-        notes += unmatched_filters(config, totals.filter(pl.col("window") >= first))
+        notes += unmatched_filters(config, night.counted[max(night.counted)])
     both = {what: sum(tally[f"{what}_{kind}s"] for kind in KINDS) for what in ("known", "late", "lost")}
     return replace(
         summarize(tally, rejected, notes, night.clipped),

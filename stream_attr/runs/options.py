@@ -8,6 +8,7 @@ from typing import Any
 import polars as pl
 
 from stream_attr.config.model import Config
+from stream_attr.core.calendar import FOREVER
 from stream_attr.errors import InputError
 from stream_attr.events.reader import Progress
 from stream_attr.reports.guarantee import delta_warning, state_guarantee
@@ -38,6 +39,8 @@ class Options:
     allow_empty: bool = False
     resume: bool = False
     simulate: bool = False
+    # Past so many rows, the outcome has only the newest.
+    most_rows: int = FOREVER
 
 
 @dataclass(frozen=True)

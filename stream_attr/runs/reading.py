@@ -21,6 +21,10 @@ from stream_attr.runs.rejected import RejectedRows
 Headers = dict[tuple[str, ...] | None, None]
 
 
+class MissingFieldError(InputError):
+    """No log has a column for a field that the settings use."""
+
+
 class Intake(Protocol[Prepared]):
     """Where a run's events go. Every log that holds conversions is read before any that does not."""
 
@@ -77,4 +81,4 @@ def _require_fields(config: Config, kind: Kind, headers: Headers) -> None:
     optional |= {name for name, steps in settings.clean.items() if steps.fallback}
     for name in sorted(config.fields(kind) - optional) if listed and len(listed) == len(headers) else ():
         if not any(locate(header, name) for header in listed):
-            raise InputError(f"The settings use {kind}.{name}. {missing_column(name, listed[0])}")
+            raise MissingFieldError(f"The settings use {kind}.{name}. {missing_column(name, listed[0])}")

@@ -4,8 +4,6 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
-import polars as pl
-
 from stream_attr.config.model import Config
 from stream_attr.core.calendar import iso
 from stream_attr.core.columns import KINDS, NUMBER_FIELD, Kind
@@ -94,9 +92,8 @@ def advice(
             )
 
 
-def unmatched_filters(config: Config, totals: pl.DataFrame) -> Iterator[str]:
-    """Such a query takes its share of ε like any other."""
-    counted = set(totals["query"].unique().to_list())
+def unmatched_filters(config: Config, counted: set[int]) -> Iterator[str]:
+    """`counted` has the positions of the queries with a total. Any other takes its share of ε all the same."""
     for position, query in enumerate(config.queries if counted else ()):
         if query.where and position not in counted:
             wanted = ", ".join(f"{name} = {excerpt(list(values))}" for name, values in query.where.items())

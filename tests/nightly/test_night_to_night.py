@@ -79,11 +79,41 @@ def test_a_stop_for_an_unreadable_log_outlives_that_log(shop):
     assert stream_attr.advance(shop.config, **logs, until=day(1), exact=True, resume=True).summary.attributed == 50
 
 
-def test_a_stop_whose_record_is_damaged_still_sticks(shop):
+def test_neither_another_plan_nor_another_state_folder_clears_a_stop(shop):
     night(shop, 1, status=1)
-    (shop.state / "stop.json").write_text("{")
-    buy(shop, "a", OTHERS)
-    night(shop, 1, status=1)
+    buy(shop, "a", OTHERS, status="paid")
+    shutil.rmtree(shop.state)
+    shop.configure(query=[COUNT, {"name": "paid", "where": {"conversion.category": "paid"}}])
+    assert "stays stopped" in night(shop, 1, status=1)
+
+
+def test_mending_a_misspelled_field_answers_its_stop(shop):
+    buy(shop, "a", OTHERS, status="paid")
+    for field, status in (("categroy", 1), ("category", 0)):
+        shop.configure(query=[{"name": "count", "where": {f"conversion.{field}": "paid"}}])
+        night(shop, 1, status=status)
+    assert shop.daily() == {0: 50}
+
+
+@with_and_without_x
+def test_a_stray_row_in_last_nights_file_does_not_pass_for_tonights_export(shop, monkeypatch, x):
+    buy(shop, "a", ["y"])
+    buy(shop, "a", ["x"] * x, number=1)
+    for until in (1, 2):
+        monkeypatch.setattr(job, "_now", lambda until=until: START + (24 * until + 3) * HOUR)
+        assert ("no file of them is new" in night(shop, until, status=until - 1)) == (until == 2)
+
+
+def test_catching_up_commits_as_it_goes_and_delivers_all(shop, monkeypatch):
+    monkeypatch.setattr(job, "_CELLS_IN_A_RELEASE", 2)
+    monkeypatch.setattr(job, "_CELLS_IN_A_COMMIT", 4)
+    for number in range(11):
+        buy(shop, "a", ["y", f"u{number}"], number=number)
+    assert "Conversions that fell due: 21 attributed" in shop.advance(11, "--dry-run").err
+    night(shop, 11)
+    assert [row["value"] for row in shop.rows] == [2] * 9 + [1, 2] and shop.rows == shop.released()
+    shutil.rmtree(shop.state)
+    assert "Rebuild the state" in shop.run("recover").out
 
 
 @pytest.mark.parametrize("hold", [False, True])

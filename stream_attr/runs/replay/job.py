@@ -110,7 +110,8 @@ def _measure(config: Config, logs: Sequence[Log], options: Options) -> tuple[pl.
             done += size
             options.progress("Attributing", done / max(intake.buckets.size, 1), tally["read"])
     totals = merge(parts)
-    notes = [*found.notes(config), *advice(config, tally, undeclared, found.filled), *unmatched_filters(config, totals)]
+    notes = [*found.notes(config), *advice(config, tally, undeclared, found.filled)]
+    notes += unmatched_filters(config, set(totals["query"].unique().to_list()))
     if copies := tally["copies_kept"]:
         notes.append(
             f"{copies:,} rows without an id stand in more than one file, and count once for each, because "
