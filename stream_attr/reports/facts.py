@@ -70,9 +70,10 @@ class Facts:
             known = known.filter(matches(known[field], allowed)) if field in known else known
         if rows.is_empty():
             return rows
-        # Which row a fact belongs to depends on the keys that were declared, and those change with the plan.
-        rows = rows.with_columns(declared=pl.col("key").unique(maintain_order=True).str.join("").over("release"))
-        rows = rows.with_columns(declared=pl.col("release").min().over("declared"))
+        # Which row a fact belongs to depends on the declared keys. `declared` is the first release with the same ones.
+        declared = rows.group_by("release").agg(pl.col("key").unique(maintain_order=True).str.join(""))
+        declared = declared.select("release", declared=pl.col("release").min().over("key"))
+        rows = rows.join(declared, on="release", maintain_order="left")
         examples = rows.filter(pl.col("release") == pl.col("declared")).select("declared", "key").unique()
         places = pl.concat(
             _places(known, own["key"], by).with_columns(declared=pl.lit(release, pl.Int64))

@@ -31,6 +31,8 @@ BEND = NORMAL + SLOPE - LAPLACE_MARGIN / 2**0.5
 CELL = ["window_start", "window_end", "line"]
 _NOISE = ("variance", "tails")
 _LINES = pl.Schema({"key": pl.String(), "key_number": pl.UInt32(), "line": pl.UInt32(), "total": pl.UInt32()})
+# The cells of all of a measure's rows, by the measure's number and the count of those rows.
+_KnownSums = dict[tuple[int, int], pl.DataFrame]
 
 
 class Cells:
@@ -46,8 +48,10 @@ class Cells:
         rows = self._numbered(piece.rows)
         # Before the profile has measured anything, an estimate would be a guess.
         profiled = piece.profile is not None and not piece.profile.is_empty()
+        known: _KnownSums = {}
         for (number,), own in rows.partition_by("measure", as_dict=True).items():
             measure, sums = piece.measures[number], _sums(piece, own)
+            known[number, own.height] = sums
             yield Series(measure), sums.select(*CELL, "value", *_NOISE, "stretch")
             if profiled and measure.rule is None and metric_named(measure.metric).why_alone is None:
                 yield (
@@ -59,7 +63,7 @@ class Cells:
         # A query with a rule of its own is there to compare models, and its ratios would only crowd the page.
         usual = [number for number, measure in enumerate(piece.measures) if measure.rule is None]
         for division in divisions(replace(piece, rows=rows.filter(pl.col("measure").is_in(usual))), self._facts):
-            yield from self._ratios(piece, division)
+            yield from self._ratios(piece, division, known)
 
     def _numbered(self, rows: pl.DataFrame, column: str = "key") -> pl.DataFrame:
         """With the `line` that each row is shown in, and that of its owner's `total`."""
@@ -79,13 +83,13 @@ class Cells:
     def _line(self, owner: str, shown: str) -> int:
         return self.lines.setdefault((owner, shown), len(self.lines))
 
-    def _ratios(self, piece: Released, division: Division) -> Iterator[tuple[Series, pl.DataFrame]]:
+    def _ratios(self, piece: Released, division: Division, known: _KnownSums) -> Iterator[tuple[Series, pl.DataFrame]]:
         rows = division.rows
         if "label" in rows and not rows["label"].equals(rows["key"], check_names=False):
-            rows = self._numbered(rows.drop("key_number", "line", "total"), "label")
+            rows, known = self._numbered(rows.drop("key_number", "line", "total"), "label"), {}
         kept, lacking = rows.filter("matched"), _left_out(rows.filter(~pl.col("matched")))
         if isinstance(division, Quotient):
-            found = [(division.ratio, _quotients(piece, kept))]
+            found = [(division.ratio, _quotients(piece, kept, known))]
         else:
             amounts = division.facts.amounts
             sums = _sums(piece, kept, amounts)
@@ -119,8 +123,12 @@ def _sums(piece: Released, rows: pl.DataFrame, amounts: Sequence[str] = ()) -> p
         tails=(SLOPE - (SLOPE**2 - 4 * BEND * excess).sqrt()) / (2 * BEND),
         stretch=pl.when("leaves_out_keys").then(pl.col("value") - pl.col("ci_low") - margin).otherwise(0.0),
     )
-    added = _with_totals(rows.select(*CELL, "total", "value", *amounts))
-    sums = added.group_by(CELL, maintain_order=True).agg(pl.col("value", *amounts).sum())
+    keyed = pl.col("line") != pl.col("total")
+    rows, added = rows.select(*CELL, "total", "value", *amounts), pl.col("value", *amounts).sum()
+    keys = rows.filter(keyed).drop("total")
+    if examples.filter(keyed).select(CELL).is_duplicated().any():
+        keys = keys.group_by(CELL, maintain_order=True).agg(added)
+    sums = pl.concat([keys, rows.with_columns(line="total").group_by(CELL, maintain_order=True).agg(added)])
     return _spread(noise, sums, stands_for)
 
 
@@ -158,12 +166,21 @@ def _estimates(piece: Released, rows: pl.DataFrame, sums: pl.DataFrame, *, loads
     return cells.with_columns(grown_variance=pl.col("variance") * pl.col("growth")).drop("growth")
 
 
-def _quotients(piece: Released, rows: pl.DataFrame) -> pl.DataFrame:
-    above, below = (_sums(piece, rows.filter(below=side)).drop("stretch") for side in (False, True))
+def _quotients(piece: Released, rows: pl.DataFrame, known: _KnownSums) -> pl.DataFrame:
+    def sums(side: pl.DataFrame) -> pl.DataFrame:
+        found = known.get((side["measure"][0], side.height))
+        return (_sums(piece, side) if found is None else found).drop("stretch")
+
+    above, below = (sums(rows.filter(below=side)) for side in (False, True))
+    if above.select(CELL).equals(below.select(CELL)):
+        cells = above.hstack(_as_divisor(below).drop(CELL))
+    else:
+        cells = above.join(_as_divisor(below), on=CELL, maintain_order="left")
+    if not piece.queries["joint"].any():
+        return cells
     examples, stands_for = _examples(piece, rows)
     sides = (_with_totals(examples.filter(below=side)) for side in (False, True))
     shared = covariance(next(sides), next(sides), CELL, piece.descriptions)
-    cells = above.join(_as_divisor(below), on=CELL, maintain_order="left")
     return _spread(shared.select("line", "covariance", example="window_start"), cells, stands_for)
 
 

@@ -19,7 +19,7 @@ from stream_attr.reports.dates import span_text, window_word
 from stream_attr.reports.facts import Facts
 from stream_attr.reports.page_cells import BEND, CELL, NORMAL, SLOPE, Cells
 from stream_attr.reports.page_periods import Periods, local_date, periods_of
-from stream_attr.reports.page_series import PlanHistory, Series
+from stream_attr.reports.page_series import Series, SettingsHistory
 from stream_attr.reports.page_spool import Spool
 from stream_attr.reports.released import Released
 from stream_attr.reports.sums import NO_KEY, time_sum
@@ -47,7 +47,7 @@ class PageData:
     def __init__(self, hidden: Sequence[str], facts: Facts | None, *, adjust_keys: bool) -> None:
         """`hidden` is what --sum-over takes: the key fields and the grains of time not to show."""
         self._finest, self._undated = time_sum(hidden), facts is not None and not facts.dated
-        self._cells, self._plans = Cells(hidden, facts, adjust_keys=adjust_keys), PlanHistory()
+        self._cells, self._settings = Cells(hidden, facts, adjust_keys=adjust_keys), SettingsHistory()
         self._spool = Spool[Series]()
         self._windows: dict[tuple[int, int], int] = {}
         self._owners: dict[str, int] = {}
@@ -62,7 +62,7 @@ class PageData:
     def add(self, released: Released) -> None:
         if released.rows.is_empty() and released.thresholds.is_empty():
             return
-        self._plans.add(released)
+        self._settings.add(released)
         self._private.update(released.rows.filter("private")["owner"].unique())
         for piece in _pieces(released):
             spans = piece.rows.select("window_start", "window_end").unique()
@@ -113,7 +113,7 @@ class PageData:
         keys = {line: number for number, line in enumerate(keyed)}
         rounded = sum(map(len, lines.values())) * len(periods.starts) > _MOST_UNROUNDED_CELLS
         arrays, listed = _Arrays(periods.lengths / SECOND), []
-        for series, about in self._plans.describe(owner, lines, whole.narrowed):
+        for series, about in self._settings.describe(owner, lines, whole.narrowed):
             # The total comes first.
             own = np.array(sorted(lines[series], key=lambda line: keys.get(line, -1)))
             amounts = self._added_up(owner, series, own, timeline)
@@ -127,7 +127,7 @@ class PageData:
             "factor": [NORMAL, SLOPE, BEND],
             "periods": periods.as_json(whole.zone),
             "incomplete": np.flatnonzero(whole.incomplete(pl.Series(periods.starts), pl.Series(periods.ends))).tolist(),
-            **self._plans.budgets(owner),
+            **self._settings.budgets(owner),
             "series": listed,
         }
         key_texts = ",".join(self._line_keys[line] for line in keyed)
@@ -158,9 +158,9 @@ class PageData:
                     sums[name] = np.zeros(len(lines) * count)
                 np.add.at(sums[name], places, amounts)
         found = {name: amounts.reshape(len(lines), count) for name, amounts in sorted(sums.items())}
-        if not (series.ratio or series.adjusted) and self._plans.thresholded(owner, series.measure):
+        if not (series.ratio or series.adjusted) and self._settings.thresholded(owner, series.measure):
             # A window in which no key passed the threshold was still measured.
-            asked = _overlap(self._plans.asked.get(series.measure.query, ()), periods)
+            asked = _overlap(self._settings.asked.get(series.measure.query, ()), periods)
             found["covered"][0] = np.maximum(found["covered"][0], asked / SECOND)
         return found
 
@@ -236,7 +236,7 @@ class _Arrays:
         for line in lines:
             if (raw := line.tobytes()) not in known:
                 rates = line / self._seconds
-                changed = ~np.isclose(rates[1:], rates[:-1], rtol=1e-12, atol=0)
+                changed = np.abs(np.diff(rates)) > 1e-12 * np.abs(rates[1:])
                 firsts = np.flatnonzero(np.concatenate([[True], changed]))
                 runs = zip(np.diff(firsts, append=len(rates)).tolist(), rates[firsts].tolist(), strict=True)
                 known[raw] = '{"runs":[' + ",".join(f"{count},{rate:.8g}" for count, rate in runs) + "]}"

@@ -1,7 +1,8 @@
-"""What a page calls each query and ratio, and what it must say of the plans that they were released under."""
+"""What a page calls each query and ratio, and what it must say of the settings that they were released under."""
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any, Literal, NamedTuple
 
@@ -65,7 +66,7 @@ class _Run(NamedTuple):
 
 
 @dataclass
-class PlanHistory:
+class SettingsHistory:
     """The settings under which each owner's measures were released, gathered from a history that comes in pieces."""
 
     _runs: dict[str, dict[Measure, list[_Run]]] = field(default_factory=dict)
@@ -102,7 +103,7 @@ class PlanHistory:
         renewals: set[int] = set()
         for start, end, settings in set(runs):
             if epochs := settings.epochs:
-                renewals.update(map(epochs.edge, range(epochs.number(start), epochs.number(end - 1) + 1)))
+                renewals.update(_renewals(epochs, start, end))
         return {"bounded": bool(runs), "renewals": [instant / SECOND for instant in sorted(renewals)]}
 
     def describe(
@@ -124,6 +125,11 @@ class PlanHistory:
             runs = sorted(self._runs[owner][series.measure], key=lambda run: run.start)
             quantity = quantities.setdefault((series.kind, series.measure.where), len(quantities))
             yield series, _about(series, runs, narrowed) | {"quantity": quantity}
+
+
+@lru_cache(maxsize=1024)
+def _renewals(epochs: Schedule, start: int, end: int) -> tuple[int, ...]:
+    return tuple(map(epochs.edge, range(epochs.number(start), epochs.number(end - 1) + 1)))
 
 
 def _settings(terms: Terms, query: dict[str, Any], narrowed: bool) -> _Settings:

@@ -1,0 +1,3 @@
+from tests.reports.browser import browser, show
+
+__all__ = ["browser", "show"]
