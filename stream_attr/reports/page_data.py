@@ -20,7 +20,7 @@ from stream_attr.reports.facts import Facts
 from stream_attr.reports.page_cells import BEND, CELL, NORMAL, SLOPE, Cells
 from stream_attr.reports.page_periods import Periods, local_date, periods_of
 from stream_attr.reports.page_series import Series, SettingsHistory
-from stream_attr.reports.page_spool import Spool
+from stream_attr.reports.page_spool import CellSpool
 from stream_attr.reports.released import Released
 from stream_attr.reports.sums import NO_KEY, time_sum
 
@@ -48,7 +48,7 @@ class PageData:
         """`hidden` is what --sum-over takes: the key fields and the grains of time not to show."""
         self._finest, self._undated = time_sum(hidden), facts is not None and not facts.dated
         self._cells, self._settings = Cells(hidden, facts, adjust_keys=adjust_keys), SettingsHistory()
-        self._spool = Spool[Series]()
+        self._spool = CellSpool[Series]()
         self._windows: dict[tuple[int, int], int] = {}
         self._owners: dict[str, int] = {}
         # By the number of a line.

@@ -65,7 +65,7 @@ def _older_summed(periods: Periods, most: int, zone: str) -> Periods:
         if left_if_cut[latest_cut] <= most:
             break
     # A cut between two groups leaves no part of a month to pass for the whole.
-    fitting = np.flatnonzero(opens & (left_if_cut <= most) & (numbers <= count - most // 4))
+    fitting = np.flatnonzero(opens & (left_if_cut <= most) & (numbers <= count - most // 8))
     cut = int(fitting[0]) if len(fitting) else latest_cut
     summed = _merged(periods, np.where(numbers < cut, firsts, numbers))
     return summed._replace(grain=grain, summed=int(opens[:cut].sum()))

@@ -1,13 +1,16 @@
 """Keeps the cells of a long history in a temporary file, so that one owner's can be read back without the others'."""
 
 from collections.abc import Hashable, Iterator
-from tempfile import SpooledTemporaryFile
+from contextlib import suppress
+from os import SEEK_END
+from tempfile import SpooledTemporaryFile, gettempdir
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 import polars as pl
 
 from stream_attr.core.arrays import Ints
+from stream_attr.errors import naming
 
 _IN_MEMORY = 16 << 20
 _BATCH_BYTES = 8 << 20
@@ -20,20 +23,24 @@ class _Block(NamedTuple):
     dtype: np.dtype[np.void]
 
 
-class Spool(Generic[Name]):
+class CellSpool(Generic[Name]):
     def __init__(self) -> None:
         self._file = SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115
         self._blocks: dict[int, dict[Name, list[_Block]]] = {}
 
     def close(self) -> None:
-        self._file.close()
+        # After a failed write, closing tries that write again.
+        with suppress(OSError):
+            self._file.close()
 
     def write(self, name: Name, owners: Ints, records: pl.DataFrame) -> None:
         """`owners` has a number for each record."""
         order = np.argsort(owners, kind="stable")
         packed = records[order].to_numpy(structured=True)
-        offset = self._file.seek(0, 2)
-        self._file.write(packed.data)
+        with naming(gettempdir()):
+            offset = self._file.seek(0, SEEK_END)
+            self._file.write(packed.data)
+            self._file.flush()
         sizes = np.bincount(owners) * packed.itemsize
         for owner in np.flatnonzero(sizes).tolist():
             size = int(sizes[owner])

@@ -15,6 +15,7 @@ from stream_attr.reports import page as page_module
 from stream_attr.reports.facts import read_facts
 from stream_attr.reports.page import PageBuilder, pages
 from stream_attr.reports.page_cells import BEND, NORMAL, SLOPE
+from stream_attr.reports.released import History
 from stream_attr.reports.rollup import margin_of_sum
 from stream_attr.reports.selection import Selection
 from tests.reports.browser import choose_dates, downloaded, tiles
@@ -234,11 +235,12 @@ def test_older_days_are_summed_to_fit_and_still_add_up(project, show, monkeypatc
     release = {"timezone": "Europe/Berlin"}
     project.configure(privacy={"epsilon": 0.1}, release=release, query=[{"name": "q", **by_campaign(*range(30))}])
     project.replay()
-    assert "are summed by" not in (project.out / "report.html").read_text()
-    monkeypatch.setattr(page_module, "MOST_BYTES", 90_000)
+    assert 'id="summed"' not in (project.out / "report.html").read_text()
+    most = len(re.sub('id="data">.*', "", (project.out / "report.html").read_text())) + 35_000
+    monkeypatch.setattr(page_module, "MOST_BYTES", most)
     path = page_of(project)
     page = show(path)
-    assert path.stat().st_size <= 90_000 and re.search(r"summed by month, up to \S+-01\.", page.inner_text("#summed"))
+    assert path.stat().st_size <= most and re.search(r"summed by month, up to \S+-01\.", page.inner_text("#summed"))
     assert page.inner_text("#headlines h3") == "Conversions by month"
     choose_dates(page, "2026-03-10", "2026-04-05")
     said = page.inner_text("#dates p")
@@ -255,7 +257,7 @@ def test_a_page_is_the_same_however_its_history_is_cut(changed):
         facts = read_facts(write_spend(changed, 10), whole, config)
         with PageBuilder(selection, facts) as builder:
             for release in visible_releases(ledger):
-                builder.add(selection.read(ledger, config, [release]))
+                builder.add(*selection.pieces(History(ledger, config, [release]), check_names=False))
             assert dict(builder.pages(whole)) == pages(whole, selection, facts)
 
 

@@ -126,7 +126,9 @@ function timeView() {
     if (series !== subject?.[0] || line !== subject[1]) chosenGrain = null;
     subject = [series, line, title];
     const grains = grainsOf(series, line), whole = grains.some((each) => each.whole) ? grains.filter((each) => each.whole) : grains;
-    const best = whole.find((each) => !noisy(each)) ?? whole[1] ?? whole[0];
+    // Fewer than three whole weeks or months make no line.
+    const usable = whole.filter((each, position) => !position || each.shown.filter((point) => !isShort(point)).length >= 3);
+    const best = usable.find((each) => !noisy(each)) ?? usable[1] ?? usable[0];
     const current = grains.find((each) => each.grain === chosenGrain) ?? best;
     for (const [grain, button] of buttons) {
       button.hidden = grains.length < 2 || !grains.some((each) => each.grain === grain);
