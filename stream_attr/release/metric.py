@@ -83,6 +83,10 @@ class Metric(ABC):
         """Why its promise does not hold under this policy, and what to change. It follows the query's name."""
         return None
 
+    def fields(self, kind: Kind) -> set[str]:
+        """The optional fields that it reads, beyond those of the query's keys and filter."""
+        return set()
+
     def history(self, policy: Policy) -> int:
         """How long before a waking event another event can still affect what it adds."""
         return policy.longest_lookback

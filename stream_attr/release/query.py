@@ -130,5 +130,5 @@ class Query:
         return [locate(reference) for reference in (*self.by, *self.where) if reference not in self.buckets]
 
     def fields(self, kind: Kind) -> set[str]:
-        names = {name for owner, name in self.event_fields if owner == kind}
+        names = {name for owner, name in self.event_fields if owner == kind} | self.metric.fields(kind)
         return names | self.model.impression_fields if self.model and kind == "impression" else names

@@ -26,6 +26,8 @@ from stream_attr.stepping.changes import plan_change
 from tests.helpers import config_of, instant
 from tests.nightly.conftest import HOUR, START, day, nightly  # noqa: F401
 from tests.release.views import RECENTLY, Views
+from tests.stream.brokerless.conftest import stream  # noqa: F401
+from tests.stream.brokerless.driver import event
 from tests.stream.test_tables import Driven
 
 DAYS, EPOCH_DAYS, BOUND = 8, 4, 3
@@ -56,6 +58,7 @@ class Event(NamedTuple):
     publisher_id: str | None
     # The day on which it is handed in.
     night: int
+    campaign: str
 
 
 def random_events(*, late=False):
@@ -64,8 +67,9 @@ def random_events(*, late=False):
     for number in range(700):
         time, user = START + pick.randrange(DAYS * 24) * HOUR + number, pick.randrange(40)
         publisher = None if user < 8 and pick.random() < 0.6 else pick.choice(["news", "video"])
+        campaign = "house" if number % 11 == 0 else "spring"
         night = (time - START) // DAY + (late and pick.random() < 0.2)
-        events.append(Event(time, f"e{number}", f"u{user}", pick.choice("ab"), publisher, night))
+        events.append(Event(time, f"e{number}", f"u{user}", pick.choice("ab"), publisher, night, campaign))
     return [each for each in events if each.night < DAYS]
 
 
@@ -82,7 +86,7 @@ def expected_views(events, unit, since=0):
         again = any(0 < time - before <= RECENTLY for before in seen.setdefault(pair, []))
         seen[pair].append(time)
         scope = (each.user_id if unit == "user" else pair, number // EPOCH_DAYS)
-        if number >= since and spent[scope] < BOUND:
+        if number >= since and each.campaign != "house" and spent[scope] < BOUND:
             spent[scope] += 1
             totals.update((number, each.publisher_id, cell) for cell in ("again" if again else "new", "any"))
     assert {cell for *_, cell in totals} == {"new", "again", "any"} and totals.total() < 2 * len(timed)
@@ -99,7 +103,9 @@ def found_views(rows):
 
 def hand_in(project, name, events):
     for each in events:
-        kind, rest = ("impressions", f"{each.publisher_id},") if each.publisher_id else ("conversions", "1,")
+        kind, rest = (
+            ("impressions", f"{each.publisher_id},{each.campaign}") if each.publisher_id else ("conversions", "1,")
+        )
         project.add(kind, name, f"{each.id},{each.timestamp},{each.user_id},{each.advertiser_id},{rest}")
 
 
@@ -113,7 +119,7 @@ def file_events(shard, events):
     timeline = shard.history.timeline
     for kind in ("impression", "conversion"):
         own = [each._asdict() | {"value": 1.0} for each in events if bool(each.publisher_id) == (kind == "impression")]
-        frame = mark_late(pl.DataFrame(own, schema=event_schema(kind)), shard.checkpoint.watermark)
+        frame = mark_late(pl.DataFrame(own, schema=event_schema(kind, ["campaign"])), shard.checkpoint.watermark)
         shard.add(kind, timeline.arrange(kind, frame))
 
 
@@ -159,13 +165,40 @@ def test_a_shard_wakes_on_its_impressions(tmp_path, unit, monkeypatch):
 
 
 def test_a_shard_counts_impressions_that_it_filed_before_the_plan_was_known(tmp_path):
-    events, shard = random_events(), Driven(config_of(**settings(COUNT)), tmp_path)
+    events, shard = (
+        random_events(),
+        Driven(config_of(**settings(COUNT | {"where": {"impression.campaign": "*"}})), tmp_path),
+    )
     file_events(shard, events)
     shard.run_to(START + 2 * DAY)
     shard.change(config_of(**settings(COUNT, VIEWS)))
     shard.run_to(START + DAYS * DAY)
     kept = [each for each in events if each.timestamp >= shard.history.timeline.plans[-1].history_from]
     assert driven_views(shard, since=2) == expected_views(kept, "user", since=2)
+
+
+@pytest.mark.parametrize("from_the_start", [True, False])
+def test_a_worker_counts_views_without_any_conversion(stream, from_the_start):  # noqa: F811
+    """It is killed in mid-epoch. A plan that comes later finds impressions that were sent ahead of their time."""
+    stream.configure(privacy={"unit": "user"}, query=[COUNT, VIEWS] if from_the_start else [COUNT])
+    worker = stream.start(exact=True)
+    for seconds in (31, 42, 43, 44, 51, 65):
+        for user in ("ann", "bob", "cat"):
+            stream.send("impressions", event(f"i{seconds}", seconds, user, publisher_id="news"))
+    stream.run_until(15)
+    if not from_the_start:
+        stream.configure(query=[COUNT, VIEWS])
+        stream.run("apply")
+    stream.run_until(45.5)
+    worker.stop(0)
+    worker = stream.start(exact=True)
+    stream.run_until(90)
+    found = {
+        row["window_start"][14:19]: row["value"]
+        for row in stream.read("reports")
+        if row["key"].get("seen") == "any" and row["value"]
+    }
+    assert (found, worker.failure) == ({"00:30": 3, "00:40": 6, "01:00": 3}, None)
 
 
 def test_check_states_its_noise_and_a_release_has_it(nightly):  # noqa: F811

@@ -36,6 +36,7 @@ class _ViewSums(Accumulator):
             allow_exact_matches=False,
             check_sortedness=False,
         )
+        views = views.filter(pl.col("campaign").ne_missing("house"))
         times = views["time"].to_numpy()
         views = views.with_columns(
             *(pl.col(locate(reference)[1]).alias(reference) for reference in query.by),
@@ -63,7 +64,10 @@ class _ViewSums(Accumulator):
 
 @dataclass(frozen=True)
 class Views(Metric):
-    """A unit's first `bound` impressions of the epoch, apart by whether the user saw that advertiser recently."""
+    """A unit's first `bound` impressions of the epoch, apart by whether the user saw that advertiser recently.
+
+    Impressions of the campaign "house" do not count.
+    """
 
     bound: int
 
@@ -80,6 +84,9 @@ class Views(Metric):
 
     def refusal(self, query, policy):
         return None if policy.unit in ("user", "user_advertiser") else "counts views, which needs a user unit."
+
+    def fields(self, kind):
+        return {"campaign"} if kind == "impression" else set()
 
     def history(self, policy):
         return RECENTLY
