@@ -5,7 +5,9 @@ import json
 import re
 import zipfile
 from datetime import date, datetime, time, timedelta
+from random import Random
 
+import numpy as np
 import openpyxl
 import pytest
 import xlsxwriter
@@ -123,6 +125,7 @@ CELLS = {
     '<c s="1"><v>46024.00146484375</v></c>': ("2026-01-02T00:02:06.562000", None),
     '<c s="2"><v>1.5</v></c>': ("1 day, 12:00:00", None),
     '<c t="d"><v>2026-01-02T10:00:00Z</v></c>': ("2026-01-02T10:00:00Z", "2026-01-02T10:00:00"),
+    text('x:c r="A1"'): ('x:c r="A1"', None),
     text("#REF!"): ("#REF!", None),
     text('<![CDATA[</row><row><c t="e"><!-- &]]>'): ('</row><row><c t="e"><!-- &', None),
     f"<!-- <row>{text('no')}</row> -->{text('yes')}": ("yes", None),
@@ -162,6 +165,25 @@ def test_far_corners_take_no_room(tmp_path):
     assert (table.columns["a"].to_list(), table.starts().tolist()) == (["7"], [1048574])
 
 
+def test_empty_rows_and_texts_may_fill_whole_chunks(tmp_path, monkeypatch):
+    monkeypatch.setattr(package, "CHUNK_BYTES", 64)
+    path = handmade(tmp_path / "a.xlsx", "<row/>" * 50 + '<row><c t="s"><v>40</v></c></row>', "<si/>" * 40 + "<si><t>z</t></si>")
+    assert [text for table in tables_of(path, "a") for text in table.columns["a"]] == ["z"]
+
+
+def test_damaged_xml_is_read_or_refused_but_never_crashes(tmp_path):
+    pick, rows, refused = Random(0), "".join(f'<row r="{n}">{cell}</row>' for n, cell in enumerate(CELLS, 2)), 0
+    for _ in range(40):
+        at = pick.randrange(len(rows))
+        damaged = rows[:at] + pick.choice(["", "<", ">", '"', "<c ", "<row", "9" * 30, "-", "é"]) + rows[at + pick.randrange(4) :]
+        try:
+            for table in tables_of(handmade(tmp_path / "a.xlsx", damaged, SHARED), "a"):
+                table.originals(np.arange(table.height))
+        except InputError:
+            refused += 1
+    assert 5 < refused < 40
+
+
 def test_a_long_text_that_many_cells_share_comes_in_tables_of_bounded_size(tmp_path):
     cell = '<c t="s"><v>0</v></c>'
     rows, shared = f"<row>{cell}</row>" * 100 + f"<row>{cell * 2}</row>", f"<si><t>{'x' * 600_000}</t></si>"
@@ -180,9 +202,10 @@ def test_a_long_text_that_many_cells_share_comes_in_tables_of_bounded_size(tmp_p
         ('<row><c x=">" r="XFD1048576"><v>1</v></c></row>', "Excel workbook"),
         ("<row><c><v>1</v></row><row><c><v>2</v></c></row>", "Excel workbook"),
         (f"<row>{text('&lol;')}</row>", "Excel workbook"),
+        ('<row><c/><a">"b:c r="XFD1048576"><v>1</v></a">"b:c></row>', "Excel workbook"),
         ("<row><![CDATA[", "cut short"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_damage_and_excess_stop_the_run(tmp_path, rows, message):
     with pytest.raises(InputError, match=message):

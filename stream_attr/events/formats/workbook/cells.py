@@ -6,10 +6,11 @@ without a result, as an empty cell. So it gets small workbooks of one row, whose
 """
 
 import io
+import operator
+import re
 import zipfile
 from collections.abc import Iterator
 from datetime import date, datetime, time, timedelta
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,16 +19,18 @@ import polars as pl
 from stream_attr.errors import InputError
 from stream_attr.events.formats.json.record import spell
 from stream_attr.events.formats.workbook.package import WORKBOOK_PART, Package, Sheet
+from stream_attr.events.formats.workbook.tags import find_elements
 from stream_attr.events.table import as_text
 
 MAX_ROWS = 1 << 20
 _MOST_STYLE_BYTES = 16 << 20
-_CELL_TAGS = ["<c ", "<c>", "<c/", "<c\t", "<c\n", "<c\r"]
-_WHOLE_TAG = r"""^<c(?:\s+[\w:]+\s*=\s*(?:"[^"]*"|'[^']*'))*\s*/?$"""
+_WHOLE_TAG = r"""^(?:\s+[\w:]+\s*=\s*(?:"[^"]*"|'[^']*'))*\s*/?$"""
+_ROW, _CELL = range(2)
 _LINKS = "http://schemas.openxmlformats.org/officeDocument/2006/relationships"
 _LINK = f'<Relationships><Relationship Id="a" Type="{_LINKS}/%s" Target="%s"/></Relationships>'
 # calamine leaves out the empty cells at a row's ends.
 _EDGE = "<c><v>0</v></c>"
+_PLACE = r"""r(\s*=\s*["'])"""
 _ESCAPE = "_x[0-9A-Fa-f]{4}_"
 
 
@@ -41,102 +44,111 @@ class Contents(NamedTuple):
     faults: pl.Series
 
 
-def _has_type(kind: str) -> pl.Expr:
-    return pl.col("tag").str.contains(rf"""\st\s*=\s*["']{kind}["']""")
-
-
-def _elements(markup: str, tags: list[str]) -> pl.DataFrame:
-    """The opening `tag` of each without its `>`, and the `rest` up to the next."""
-    marked = pl.Series([markup]).str.replace_many(tags, [f"\0{tag}" for tag in tags])
-    parts = marked.str.split("\0").explode(empty_as_null=False)[1:].str.splitn(">", 2)
-    return parts.struct.rename_fields(["tag", "rest"]).struct.unnest().fill_null("")
-
-
 class Cells:
-    """Serves one workbook. A frame of cells has their `row` and `column` from 0, their XML and their `size`."""
+    """Serves one workbook.
+
+    A frame of cells has their `row` and `column` from 0, their opening `tag` without a place, their `type`, the `rest`
+    of their XML, their place among the `shared` texts if they have one, and their `size`.
+    """
 
     def __init__(self, package: Package) -> None:
-        self._package, self._styles = package, ""
-        for parent, child in (("numFmts", "numFmt"), ("cellXfs", "xf")) if package.styles_part else ():
-            self._styles += f"<{parent}>{''.join(package.markup(package.styles_part or '', parent, child))}</{parent}>"
-        if len(self._styles) > _MOST_STYLE_BYTES:
+        self._package, styles = package, b""
+        for parent, child in ((b"numFmts", b"numFmt"), (b"cellXfs", b"xf")):
+            inner = package.markup(package.styles_part, parent, child) if package.styles_part else ()
+            styles += b"<%s>%s</%s>" % (parent, b"".join(inner), parent)
+        if len(styles) > _MOST_STYLE_BYTES:
             raise InputError(f"It has over {_MOST_STYLE_BYTES >> 20} MiB of styles. Save it as CSV.")
+        self._styles = styles.decode()
+        self._shared = self._read_shared()
 
-    @cached_property
-    def _shared(self) -> pl.DataFrame:
+    def _read_shared(self) -> tuple[pl.Series, pl.Series | None]:
+        """Also as version 0.2 read them, if that differs."""
         texts, formers = [pl.Series(dtype=pl.String)], [pl.Series(dtype=pl.String)]
-        for markup in self._package.markup(part, "sst", "si") if (part := self._package.texts_part) else ():
-            inner = _elements(markup, ["<si"])["rest"].str.replace("</si>", "", literal=True)
-            cells = '<c t="inlineStr"><is>' + inner + "</is></c>"
+        for markup in self._package.markup(part, b"sst", b"si") if (part := self._package.texts_part) else ():
+            cells = '<c t="inlineStr"><is>' + find_elements(markup, [b"si"]).rests + "</is></c>"
             texts.append(text := pl.Series(self._values(cells), dtype=pl.String))
-            former = self._with_escapes(cells, text)
-            formers.append(text if former is text else former.str.replace_all("x005F_", "", literal=True))
-        text = pl.concat(texts, rechunk=True)
-        is_alike = all(map(pl.Series.equals, texts, formers))
-        return pl.DataFrame({"text": text, "former": text if is_alike else pl.concat(formers, rechunk=True)})
+            formers.append(text)
+            if b"x005F_" in markup or re.search(_ESCAPE.encode(), markup):
+                formers[-1] = self._with_escapes(cells, text).str.replace_all("x005F_", "", literal=True)
+        is_alike = all(map(operator.is_, texts[1:], formers[1:]))
+        return pl.concat(texts, rechunk=True), None if is_alike else pl.concat(formers, rechunk=True)
 
     def of_sheet(self, sheet: Sheet) -> Iterator[pl.DataFrame]:
-        """Whole rows at a time."""
+        """Whole rows at a time. A row or a cell that does not say where it is follows the one before it."""
         last = 0
-        is_row, place = pl.col("tag").str.starts_with("<row"), pl.int_range(pl.len())
-        for markup in self._package.markup(sheet.part, "sheetData", "row"):
-            found = _elements(markup, ["<row", *_CELL_TAGS]).with_columns(is_row=is_row)
-            # A row or a cell that does not say where it is follows the one before it.
-            stated = found.filter("is_row")["tag"].str.extract(r"""\sr\s*=\s*["']([0-9]+)""").cast(pl.Float64)
-            steps = np.arange(1, len(stated) + 1)
-            numbers = np.maximum.accumulate(np.maximum(stated.fill_null(0).to_numpy() - steps, last)) + steps
-            if not len(numbers):
+        for markup in self._package.markup(sheet.part, b"sheetData", b"row"):
+            kinds, columns, attributes, rests = find_elements(markup, [b"row", b"c"])
+            if not len(rows := np.flatnonzero(kinds == _ROW)):
                 continue
+            stated = attributes.gather(rows).str.extract(_attribute("r", "[0-9]+")).cast(pl.Float64).fill_null(0)
+            steps = np.arange(1, len(rows) + 1)
+            numbers = np.maximum.accumulate(np.maximum(stated.to_numpy() - steps, last)) + steps
             if (last := numbers[-1]) > MAX_ROWS:
                 raise InputError(
                     f"The sheet has over {MAX_ROWS:,} rows, which Excel cannot write. Check that it is a log."
                 )
-            rows = pl.Series(numbers.astype(np.int64) - 1).gather(found["is_row"].cum_sum().cast(pl.Int64) - 1)
-            anchor = pl.when("is_row").then(-1).otherwise(_columns(found["tag"]))
-            index = _shared_places(found)
-            cells = found.with_columns(row=rows, column=(anchor - place).forward_fill() + place, shared=index)
-            cells = cells.filter(~pl.col("is_row"), pl.col("column").is_not_null())
-            sizes = self._shared["text"].gather(cells["shared"]).str.len_bytes()
-            yield cells.with_columns(size=sizes.fill_null(cells["rest"].str.len_bytes()).cast(pl.Int64))
+            cells = np.flatnonzero(kinds[rows[0] :] == _CELL) + rows[0]
+            found = _forms(attributes.gather(cells)).with_columns(rest=rests.gather(cells))
+            columns[cells] = np.maximum(columns[cells], found["column"].to_numpy())
+            steps = np.arange(len(kinds))
+            anchors = np.maximum.accumulate(np.where((columns >= 0) | (kinds == _ROW), steps, 0))
+            shared, sizes = _shared_places(found), found["rest"].str.len_bytes()
+            if shared.null_count() < len(shared):
+                sizes = self._shared[0].gather(shared).str.len_bytes().fill_null(sizes)
+            yield found.with_columns(
+                row=numbers.astype(np.int64)[np.cumsum(kinds == _ROW)[cells] - 1] - 1,
+                column=(columns[anchors] + steps - anchors)[cells],
+                shared=shared,
+                size=sizes.cast(pl.Int64),
+            )
 
     def contents(self, cells: pl.DataFrame) -> Contents:
-        own = np.flatnonzero(cells["shared"].is_null().to_numpy())
-        shared = self._shared.select(pl.all().gather(cells["shared"]))
-        texts, former = shared["text"], shared["former"]
-        is_number = np.zeros(cells.height, np.bool_)
-        if len(own):
-            written = cells.select("tag", "rest")[own]
-            if not written["tag"].str.contains(_WHOLE_TAG).all():
-                raise ValueError("a cell's tag is not XML")
-            # Under another name, a cell's place is no longer one.
-            xml = (
-                written["tag"].str.replace_all(r"r\s*=", "q=")
-                + ">"
-                + written["rest"].str.replace_all("</row>", "", literal=True)
-            )
-            values, digits = self._values(xml), _saved(written["rest"])
-            _round_ties_to_even(values, digits)
-            kinds = set(map(type, values))
-            is_number[own] = [type(value) is float for value in values] if len(kinds) > 1 else float in kinds
-            text = _texts(values, kinds)
+        places = cells["shared"]
+        if places.null_count() == cells.height > 0:
+            return self._own_contents(cells)
+        texts, former = self._shared
+        texts, former = texts.gather(places), None if former is None else former.gather(places)
+        is_number = pl.zeros(cells.height, pl.Boolean, eager=True)
+        faults = pl.Series(dtype=pl.String).clear(cells.height)
+        if len(rows := places.is_null().arg_true()):
+            own = self._own_contents(cells[rows])
+            if former is not None or own.former is not None:
+                former = texts.clone() if former is None else former
+                former.scatter(rows, own.texts if own.former is None else own.former)
+            for column, values in ((texts, own.texts), (is_number, own.is_number), (faults, own.faults)):
+                column.scatter(rows, values)
+        return _contents(texts, is_number, former, faults)
+
+    def _own_contents(self, cells: pl.DataFrame) -> Contents:
+        """Looks at the cells one by one only for what the whole of their XML shows to be there."""
+        if cells["tag"].has_nulls():
+            raise ValueError("a cell's tag is not XML")
+        xml, types = cells["tag"] + cells["rest"], set(cells["type"].unique())
+        whole = xml.str.join("").item()
+        values = self._values(xml, whole)
+        kinds = set(map(type, values))
+        if kinds & {datetime, time}:
+            _round_ties_to_even(values, _saved(cells["rest"]))
+        texts = _texts(values, kinds)
+        is_number = pl.Series(
+            [type(value) is float for value in values] if float in kinds else np.zeros(len(xml), np.bool_)
+        )
+        if float in kinds and (is_long := is_number & (texts.str.len_bytes() > 15)).any():
             # calamine's numbers are floats, which would round an id of over 15 digits that a program wrote in full.
-            is_long = digits.str.contains("^-?[1-9][0-9]{15,}$") & pl.Series(is_number[own])
-            text = digits.zip_with(is_long, text)
-            texts = texts.scatter(own, text)
-            former = former.scatter(
-                own, _as_misread(self._with_escapes(xml, text), values if date in kinds else [], written)
-            )
-        texts, former = (each.set(each == "", None) for each in (texts, former))
-        return Contents(texts, pl.Series(is_number), None if former.equals(texts) else former, self._faults(cells))
+            digits = _saved(cells["rest"])
+            texts = digits.zip_with(is_long & digits.str.contains("^-?[1-9][0-9]*$"), texts)
+        former = self._with_escapes(xml, texts) if "_" in whole and "_x" in whole else None
+        if date in kinds or "d" in types:
+            former = _as_misread(texts if former is None else former, values, cells)
+        is_sound = "e" not in types and "<f" not in whole
+        return _contents(texts, is_number, former, texts.clear(len(texts)) if is_sound else self._faults(cells))
 
     def _faults(self, cells: pl.DataFrame) -> pl.Series:
-        if not (cells["rest"].str.contains("<f", literal=True).any() or cells.select(_has_type("e").any()).item()):
-            return pl.repeat(None, cells.height, dtype=pl.String, eager=True)
-        rest = pl.col("rest")
+        rest, kind = pl.col("rest"), pl.col("type")
         # Only a result that is text can be empty. XlsxWriter saves 0 in place of every result.
-        has_result = rest.str.contains(r"<v(?:\s[^>]*)?>[^<]|<is[\s/>]") | (_has_type("str") & rest.str.contains("<v"))
+        has_result = rest.str.contains(r"<v(?:\s[^>]*)?>[^<]|<is[\s/>]") | ((kind == "str") & rest.str.contains("<v"))
         has_result &= ~(rest.str.contains("<v>0</v>", literal=True) & self._package.is_uncalculated)
-        error = pl.when(_has_type("e")).then(rest).str.replace_all(r"(?s)<f[\s>].*</f>|<[^>]*>", "").str.head(20)
+        error = pl.when(kind == "e").then(rest).str.replace_all(r"(?s)<f[\s>].*</f>|<[^>]*>", "").str.head(20)
         return cells.select(
             pl.coalesce(error, pl.when(rest.str.contains(r"<f[\s/>]") & ~has_result).then(pl.lit("=")))
         ).to_series()
@@ -148,11 +160,14 @@ class Cells:
         values = self._values(xml.gather(rows).str.replace_all("_x", "_x005F_x", literal=True))
         return texts.clone().scatter(rows, pl.Series(map(_text, values), dtype=pl.String))
 
-    def _values(self, cells: pl.Series) -> list[Any]:
+    def _values(self, cells: pl.Series, joined: str | None = None) -> list[Any]:
         from python_calamine import CalamineWorkbook
 
+        row = (cells.str.join("").item() if joined is None else joined).replace("</row>", "").replace("</si>", "")
+        if (whole := pl.Series([row])).str.contains(_PLACE)[0]:
+            # In a text this is the same letter. In a tag that was smuggled into a cell, it is no longer a place.
+            row = whole.str.replace_all(_PLACE, "&#114;$1")[0]
         # The spaces between the runs of a formatted text belong to it.
-        row = cells.str.join("").item()
         row = row.replace("<t>", '<t xml:space="preserve">') if "<r>" in row else row
         parts = {
             "_rels/.rels": _LINK % ("officeDocument", WORKBOOK_PART),
@@ -172,14 +187,35 @@ class Cells:
         return values[1:-1]
 
 
-def _columns(tags: pl.Series) -> pl.Series:
-    """Counted from 0, where a tag gives one."""
-    letters = tags.str.slice(6, 3).str.strip_chars_end('0123456789"')
-    if len(unusual := (~tags.str.contains(r'^<c r="[A-Z]{1,3}[0-9]+"')).arg_true()):
-        letters = letters.scatter(unusual, tags.gather(unusual).str.extract(r"""\sr\s*=\s*["']\$?([A-Za-z]{1,3})"""))
-    names = letters.drop_nulls().unique()
-    numbers = [sum((ord(sign) & 31) * 26**n for n, sign in enumerate(name[::-1])) - 1 for name in names]
-    return letters.replace_strict(names, pl.Series(numbers, dtype=pl.Int64), default=None, return_dtype=pl.Int64)
+def _contents(texts: pl.Series, is_number: pl.Series, former: pl.Series | None, faults: pl.Series) -> Contents:
+    def with_nulls(column: pl.Series) -> pl.Series:
+        return column.set(is_empty, None) if (is_empty := column == "").any() else column
+
+    differs = former is not None and not former.equals(texts)
+    return Contents(
+        with_nulls(texts), is_number, with_nulls(former) if former is not None and differs else None, faults
+    )
+
+
+def _attribute(name: str, value: str) -> str:
+    return rf"""\s{name}\s*=\s*["']\$?({value})"""
+
+
+def _forms(attributes: pl.Series) -> pl.DataFrame:
+    """Each cell's `tag`, its `type`, and its `column` or -1. A sheet's cells have few forms, so each is read once."""
+    forms = attributes.unique()
+    letters = forms.str.extract(_attribute("r", "[A-Za-z]{1,3}")).fill_null("")
+    numbers = {
+        name: sum((ord(sign) & 31) * 26**n for n, sign in enumerate(name[::-1])) - 1 for name in letters.unique()
+    }
+    tags = ("<c" + forms.str.replace_all(r"""\sr\s*=\s*("[^"]*"|'[^']*')""", "") + ">").set(
+        ~forms.str.contains(_WHOLE_TAG), None
+    )
+    types = forms.str.extract(_attribute("t", r"\w+")).fill_null("n")
+    read = pl.DataFrame(
+        {"tag": tags, "type": types, "column": pl.Series([numbers[name] for name in letters], dtype=pl.Int64)}
+    )
+    return read[attributes.cast(pl.Enum(forms)).to_physical().cast(pl.UInt32)]
 
 
 def _text(value: object) -> str | None:
@@ -205,16 +241,18 @@ def _texts(values: list[Any], kinds: set[type]) -> pl.Series:
 
 def _saved(rests: pl.Series) -> pl.Series:
     """The text of each cell's `<v>`, as it stands."""
-    texts = rests.str.strip_prefix("<v>").str.splitn("<", 2).struct[0]
-    if len(rows := (~rests.str.starts_with("<v>") & rests.str.contains("<v", literal=True)).arg_true()):
-        texts = texts.scatter(rows, rests.gather(rows).str.extract(r"<v(?:\s[^>]*)?>([^<]*)").fill_null(""))
-    return texts.str.strip_chars()
+    texts = rests.str.strip_prefix("<v>").str.strip_suffix("</row>").str.strip_suffix("</v></c>")
+    if len(rows := texts.cast(pl.Float64, strict=False).is_null().arg_true()):
+        texts = texts.scatter(rows, rests.gather(rows).str.extract(r"<v(?:\s[^>]*)?>\s*([^<\s]*)").fill_null(""))
+    return texts
 
 
 def _shared_places(found: pl.DataFrame) -> pl.Series:
     """Each cell's place among the shared texts, if it has one."""
-    is_shared = found.select(_has_type("s")).to_series()
+    is_shared = found["type"] == "s"
     places = pl.repeat(None, found.height, dtype=pl.UInt32, eager=True)
+    if not is_shared.any():
+        return places
     digits = _saved(found["rest"].filter(is_shared))
     return places.scatter(is_shared.arg_true(), digits.set(digits == "", None).cast(pl.UInt32))
 
@@ -232,7 +270,7 @@ def _round_ties_to_even(values: list[Any], digits: pl.Series) -> None:
 
 def _as_misread(texts: pl.Series, values: list[Any], cells: pl.DataFrame) -> pl.Series:
     """Version 0.2 gave a date the time of midnight, and took the Z off a date that was saved as text."""
-    is_day = pl.Series([type(value) is date for value in values]) if values else pl.lit(False)
+    is_day = pl.Series([type(value) is date for value in values])
     text = pl.lit(texts)
-    spelled = pl.when(_has_type("d")).then(text.str.strip_suffix("Z")).when(is_day).then(text + "T00:00:00")
+    spelled = pl.when(pl.col("type") == "d").then(text.str.strip_suffix("Z")).when(is_day).then(text + "T00:00:00")
     return cells.select(spelled.otherwise(text)).to_series()

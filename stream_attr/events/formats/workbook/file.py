@@ -7,12 +7,13 @@ import json
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from stream_attr.core.arrays import Ints
+from stream_attr.core.arrays import Ints, opens_run
 from stream_attr.errors import InputError, excerpt
 from stream_attr.events.formats.archive import ZIP_MAGIC, open_zip
 from stream_attr.events.formats.format import Format, OpenFile, Piece
@@ -64,7 +65,8 @@ def _pieces(file: OpenFile) -> Iterator[Piece]:
         rows = _Rows(cells, top.header, locate_columns(top.header, request), request, file.wanted.former_ids, zone)
         first, skipped = top.skipped, top.skipped
         for found in cells.of_sheet(top.sheet):
-            for part in _by_size(found.filter(pl.col("row") >= top.skipped, pl.col("column") < len(top.header))):
+            is_below = (found["row"] >= top.skipped) & (found["column"] < len(top.header))
+            for part in _by_size(found if is_below.all() else found.filter(is_below)):
                 lines = part["row"][-1] + 1 - first
                 part = part.with_columns(pl.col("row") - first)
                 yield Piece(partial(rows.table, part, lines), package.progress, skipped, top.header)
@@ -73,10 +75,13 @@ def _pieces(file: OpenFile) -> Iterator[Piece]:
 
 def _by_size(cells: pl.DataFrame) -> list[pl.DataFrame]:
     """Whole rows, each cell with the size of its row."""
-    cells = cells.with_columns(row_size=pl.col("size").sum().over("row"))
-    kept = pl.when(pl.col("row").is_first_distinct()).then(pl.col("row_size")).otherwise(0)
-    part = kept.clip(upper_bound=MAX_ROW_BYTES).cum_sum() // _BYTES_PER_TABLE
-    return cells.with_columns(part=part).partition_by("part") if cells.height else []
+    if not cells.height:
+        return []
+    starts = np.flatnonzero(opens_run(cells["row"].to_numpy()))
+    sizes = np.add.reduceat(cells["size"].to_numpy(), starts)
+    cells = cells.with_columns(row_size=np.repeat(sizes, np.diff(starts, append=cells.height)))
+    cuts = starts[opens_run(np.cumsum(np.minimum(sizes, MAX_ROW_BYTES)) // _BYTES_PER_TABLE)]
+    return [cells[start:end] for start, end in pairwise([*cuts.tolist(), cells.height])]
 
 
 def _choose_sheet(sheets: Sequence[Sheet], cells: Cells, file: OpenFile) -> _Top | None:
@@ -146,15 +151,17 @@ class _Rows(NamedTuple):
                 rows = self._whole_rows(found, lines)
             return [(line, json.dumps(rows[line], ensure_ascii=False).encode()) for line in lines.tolist()]
 
-        is_large = pl.col("row_size") > MAX_ROW_BYTES
-        lines, large = (found.filter(each)["row"].unique().sort().to_numpy() for each in (~is_large, is_large))
+        numbers, positions = found["row"].to_numpy(), found["column"].to_numpy()
+        is_large, is_first = found["row_size"].to_numpy() > MAX_ROW_BYTES, opens_run(numbers)
+        lines, large = numbers[is_first & ~is_large], numbers[is_first & is_large]
         read: dict[int, pl.DataFrame] = {}
-        may_be_padding = np.ones(len(lines), np.bool_)
+        suspects = np.arange(len(lines))
         for position in {location.position for location in self.columns.values()}:
-            read[position] = column = self._column(found.filter(~is_large, column=position), lines)
-            is_padding = column["text"].fill_null("").str.strip_chars().is_in(["", self.header[position].strip()])
-            may_be_padding &= (is_padding & column["fault"].is_null()).to_numpy()
-        padding = [line for line, row in self._whole_rows(found, lines[may_be_padding]).items() if _is_padding(row)]
+            read[position] = self._column(found[np.flatnonzero((positions == position) & ~is_large)], lines)
+            if len(suspects):
+                texts = read[position]["text"].gather(suspects).fill_null("").str.strip_chars()
+                suspects = suspects[texts.is_in(["", self.header[position].strip()]).to_numpy()]
+        padding = [line for line, row in self._whole_rows(found, lines[suspects]).items() if _is_padding(row)]
         if padding:
             is_data = ~np.isin(lines, padding)
             lines, read = lines[is_data], {position: column.filter(is_data) for position, column in read.items()}
@@ -186,9 +193,11 @@ class _Rows(NamedTuple):
         """With a row for each of the lines."""
         texts, is_number, former, faults = self.cells.contents(cells)
         column = pl.DataFrame({"text": texts, "is_number": is_number, "fault": faults})
-        places = np.full(len(lines), -1)
-        places[np.searchsorted(lines, cells["row"].to_numpy())] = np.arange(cells.height)
         column = column if former is None else column.with_columns(former=former)
+        if np.array_equal(rows := cells["row"].to_numpy(), lines):
+            return column
+        places = np.full(len(lines), -1)
+        places[np.searchsorted(lines, rows)] = np.arange(cells.height)
         return column.select(pl.all().gather(pl.Series(places).set(pl.Series(places < 0), None)))
 
     def _whole_rows(self, found: pl.DataFrame, lines: Ints) -> dict[int, dict[str, object]]:

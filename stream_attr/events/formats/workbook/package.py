@@ -1,12 +1,10 @@
 """The parts of a workbook's ZIP archive: which sheets there are, and their XML a few megabytes at a time."""
 
-import codecs
 import posixpath
 import re
 import zipfile
 from collections.abc import Iterator
 from functools import partial
-from html import escape
 from itertools import chain
 from typing import NamedTuple
 from xml.etree import ElementTree
@@ -23,8 +21,12 @@ CHUNK_BYTES = 4 << 20
 WORKBOOK_PART = "xl/workbook.xml"
 # Most sheets are only opened for their header.
 _FIRST_CHUNK_BYTES = 64 << 10
-_NO_MARKUP = re.compile(r"<(?:!\[CDATA\[(?P<text>.*?)\]\]>|!--.*?-->|\?.*?\?>|(?P<open>(?:!\[CDATA\[|!--|\?).*))", re.S)
+_NO_MARKUP = re.compile(
+    rb"<(?:!\[CDATA\[(?P<text>.*?)\]\]>|!--.*?-->|\?.*?\?>|(?P<open>(?:!\[CDATA\[|!--|\?).*))", re.S
+)
 _PREFIX = r"<(/?)[^ \t\r\n<>]*:"
+# The elements that we look for. calamine knows the others under any prefix.
+_MAY_BE_PREFIXED = re.compile(rb":(?:c|row|v|f|t|r|is|si|sst|sheetData|xf|cellXfs|numFmts?)[\s/>]")
 
 
 class Sheet(NamedTuple):
@@ -72,27 +74,27 @@ class Package:
         self._check_size([part], MAX_HELD_BYTES)
         return ElementTree.fromstring(self._archive.read(part))
 
-    def markup(self, part: str, parent: str, child: str) -> Iterator[str]:
-        """What lies within the element `parent`, cut before elements `child`.
+    def markup(self, part: str, parent: bytes, child: bytes) -> Iterator[bytes]:
+        """What lies within the element `parent`, in UTF-8, cut before elements `child`.
 
         It has no namespace prefixes, comments or CDATA, so every `<` in it opens a tag, and none is a user's text.
         """
-        rest, is_inside, is_done = "", False, False
+        rest, is_inside, is_done = b"", False, False
         with self._archive.open(part) as stream:
             first = stream.read(min(CHUNK_BYTES, _FIRST_CHUNK_BYTES))
-            chunks = as_utf8(chain([first], iter(partial(stream.read, CHUNK_BYTES), b"")), None, headerless=False)
+            chunks = chain([first], iter(partial(stream.read, CHUNK_BYTES), b""))
             # Reading on to the end lets the archive check its checksum.
-            for chunk in codecs.iterdecode(chunks, "utf-8"):
+            for chunk in as_utf8(chunks, None, headerless=False):
                 if is_done:
                     continue
-                self.progress = stream.tell() / self._archive.getinfo(part).file_size
+                self.progress = stream.tell() / max(self._archive.getinfo(part).file_size, 1)
                 text, unfinished = _plain(rest + chunk)
-                if not is_inside and (opening := re.search(rf"<{parent}(?:\s[^<>]*?)?(/?)>", text)):
+                if not is_inside and (opening := re.search(rb"<%s(?:\s[^<>]*?)?(/?)>" % parent, text)):
                     text, is_inside, is_done = text[opening.end() :], True, bool(opening[1])
-                end = text.find(f"</{parent}")
-                cut = max(text.rfind(f"<{child}") if is_inside else text.rfind("<"), 0) if end < 0 else end
+                end = text.find(b"</" + parent)
+                cut = max(text.rfind(b"<" + child if is_inside else b"<"), 0) if end < 0 else end
                 if is_inside and cut and not is_done:
-                    yield text[:cut].replace("\r\n", "\n") if "\r" in text else text[:cut]
+                    yield text[:cut].replace(b"\r\n", b"\n") if b"\r" in text else text[:cut]
                 rest, is_done = text[cut:] + unfinished, is_done or (is_inside and end >= 0)
                 if len(rest) > MAX_LINE_BYTES:
                     raise InputError(
@@ -110,18 +112,18 @@ def _is_on(book: ElementTree.Element, element: str, attribute: str) -> bool:
     return any(each.get(attribute) in ("1", "true") for each in book.iterfind(f"{{*}}{element}"))
 
 
-def _plain(text: str) -> tuple[str, str]:
-    """Also the comment or CDATA at its end that is still open."""
+def _plain(text: bytes) -> tuple[bytes, bytes]:
+    """Also the comment or CDATA section at its end that is still open."""
     unfinished = []
 
-    def replacement(match: re.Match[str]) -> str:
-        unfinished.append(match[0] if match["open"] else "")
-        return escape(match["text"] or "", quote=False)
+    def replacement(match: re.Match[bytes]) -> bytes:
+        unfinished.append(match[0] if match["open"] else b"")
+        return (match["text"] or b"").replace(b"&", b"&amp;").replace(b"<", b"&lt;").replace(b">", b"&gt;")
 
-    if "\0" in text:
-        raise ValueError("it has a zero byte")
-    if "!" in text or "?" in text:
+    if any(sign in text and b"<" + sign in text for sign in (b"!", b"?")):
         text = _NO_MARKUP.sub(replacement, text)
-    if ":" in text and (whole := pl.Series([text])).str.contains(_PREFIX)[0]:
-        text = whole.str.replace_all(_PREFIX, "<$1")[0]
-    return text, "".join(unfinished)
+    if _MAY_BE_PREFIXED.search(text):
+        # A character may be cut in two at the end.
+        end = text.rfind(b">") + 1
+        text = pl.Series([text[:end].decode()]).str.replace_all(_PREFIX, "<$1").cast(pl.Binary)[0] + text[end:]
+    return text, b"".join(unfinished)
