@@ -24,7 +24,7 @@ def pretty(value):
 def users_in(*paths, **settings):
     found = []
     with open_logs(config_of(input=settings), {"conversion": paths}) as logs:
-        list(read_logs(logs, lambda kind, events, files: found.extend(events["user_id"])))
+        list(read_logs(logs, lambda batch: found.extend(batch.frame["user_id"])))
     return sorted(found)
 
 

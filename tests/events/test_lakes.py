@@ -238,7 +238,7 @@ def test_a_profile_gives_the_keys_and_the_endpoint(bucket, endpoint, monkeypatch
         monkeypatch.delenv(name)
     monkeypatch.setenv("AWS_PROFILE", "ads")
     # Nothing is sent until the endpoint is known to be ours.
-    assert s3_client().meta.endpoint_url == endpoint
+    assert s3_client()[0].meta.endpoint_url == endpoint
     bucket.put_object(Key="a.csv", Body=b"x")
     assert [each.size for each in sources_of("s3://logs")] == [1]
     (tmp_path / "credentials").write_text("aws_secret_access_key = hunter2")

@@ -61,7 +61,7 @@ def outcome(path, config=CONFIG):
     """The events, and why the other rows are unusable."""
     events = []
     with open_logs(config, {"conversion": [path]}) as logs:
-        chunks = read_logs(logs, lambda kind, rows, files: events.extend(rows.select(ROLES).rows()))
+        chunks = read_logs(logs, lambda batch: events.extend(batch.frame.select(ROLES).rows()))
         reasons = [each.reason for _, chunk in chunks for each in chunk.rejections]
     return sorted(events), sorted(reasons)
 

@@ -6,7 +6,7 @@ import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from typing import BinaryIO, cast
+from typing import Any, BinaryIO, cast
 
 from stream_attr.errors import InputError
 from stream_attr.events.sources.source import Source, is_hidden
@@ -53,9 +53,14 @@ class Bucket:
             raise InputError(f"A {scheme}:// name may not hold credentials or a port. Put them in the environment.")
         self._root = f"{scheme}://{bucket}/"
         with noticing_refusal(f"{url}: "):
-            self._client = connect(scheme, bucket)
+            self._reader = connect(scheme, bucket)
         # The prefix that was listed last, and every folder in it. It spares a request for each question.
         self._listed: tuple[str, set[str]] | None = None
+
+    @property
+    def _client(self) -> Any:
+        """obstore's view of the bucket, for a subclass that writes to it."""
+        return self._reader.store
 
     def find(self, name: str) -> list[Source]:
         key = name[len(self._root) :]
@@ -74,10 +79,10 @@ class Bucket:
 
     def _exact(self, key: str) -> list[Source]:
         try:
-            entry = self._client.head(key)
+            entry = self._reader.head(key)
         except DeniedError:
             # To a reader who may list only some prefixes, S3 does not admit that a key is missing.
-            if any(self._client.list(key, page=1)):
+            if any(self._reader.list(key, page=1)):
                 return []
             raise
         return [self._source(entry)] if entry else []
@@ -92,7 +97,7 @@ class Bucket:
             return key in self._listed[1]
         with noticing_refusal(f"{folder}: "):
             try:
-                return any(self._client.list(key, page=1))
+                return any(self._reader.list(key, page=1))
             except DeniedError:
                 # A reader may be allowed its own prefix and nothing above it. Any other failure could hide a log.
                 return False
@@ -101,12 +106,12 @@ class Bucket:
         return source.label
 
     def _list(self, prefix: str) -> list[Source]:
-        return sorted(map(self._source, self._client.list(prefix, page=1000)), key=lambda source: source.label)
+        return sorted(map(self._source, self._reader.list(prefix, page=1000)), key=lambda source: source.label)
 
     def _source(self, entry: Entry) -> Source:
         url = self._root + entry.key
         stamp = f"{entry.size}-{(entry.e_tag or entry.modified.isoformat()).strip(chr(34))}"
-        return Source(url, _Object(self._client, entry), url, stamp)
+        return Source(url, _Object(self._reader, entry), url, stamp)
 
 
 def _matches(pattern: Sequence[str], path: Sequence[str]) -> bool:

@@ -6,8 +6,9 @@ obstore can reach S3 too, but it reads no profiles, and one key with `//` in it 
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from datetime import datetime, timedelta
-from typing import Any, NamedTuple, Protocol, cast
+from datetime import UTC, datetime, timedelta
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
 
 from stream_attr.errors import InputError
 
@@ -30,6 +31,10 @@ class DeniedError(StoreError):
 
 
 class Client(Protocol):
+    @property
+    def store(self) -> Any:
+        """The same bucket as an obstore store, which can upload a large object in parts."""
+
     def head(self, key: str) -> Entry | None: ...
 
     def list(self, folder: str, page: int) -> Iterator[Entry]:
@@ -61,8 +66,8 @@ def _is_on(variable: str) -> bool:
     return os.getenv(variable, "").lower() in ("1", "true", "on", "yes", "y")
 
 
-def s3_client() -> Any:
-    """Set up as the AWS tools would be. It also honours the variables that only obstore and other SDKs know."""
+def s3_client() -> tuple[Any, Any]:
+    """A client and its credentials, if any, as the AWS tools would have them. obstore's own variables count too."""
     from botocore import UNSIGNED, config, exceptions, session
 
     is_public = _is_on("AWS_SKIP_SIGNATURE")
@@ -75,21 +80,37 @@ def s3_client() -> Any:
     endpoint = None if os.getenv("AWS_ENDPOINT_URL_S3") or os.getenv("AWS_ENDPOINT_URL") else os.getenv("AWS_ENDPOINT")
     try:
         aws = session.Session()
-        if not is_public and aws.get_credentials() is None:
+        credentials = None if is_public else aws.get_credentials()
+        if not is_public and credentials is None:
             raise InputError(
                 "There are no AWS keys in the environment or the profile. Set AWS_PROFILE, or AWS_ACCESS_KEY_ID and "
                 "AWS_SECRET_ACCESS_KEY, or set AWS_SKIP_SIGNATURE=true for a public bucket."
             )
-        return aws.create_client("s3", os.getenv("AWS_REGION") or None, endpoint_url=endpoint or None, config=options)
+        region = os.getenv("AWS_REGION") or None
+        return aws.create_client("s3", region, endpoint_url=endpoint or None, config=options), credentials
     except (exceptions.BotoCoreError, ValueError) as error:
         raise InputError(f"The AWS settings cannot be used: {error}. Check AWS_PROFILE and its files.") from None
 
 
 class _S3:
     def __init__(self, bucket: str) -> None:
-        self._client, self._bucket = s3_client(), {"Bucket": bucket}
+        (self._client, self._credentials), self._bucket = s3_client(), {"Bucket": bucket}
         if _is_on("AWS_REQUEST_PAYER"):
             self._bucket["RequestPayer"] = "requester"
+
+    @cached_property
+    def store(self) -> Any:
+        def keys() -> dict[str, Any]:
+            key, secret, token = self._credentials.get_frozen_credentials()[:3]
+            # botocore renews a role's keys well before they expire, if it is asked.
+            soon = datetime.now(UTC) + timedelta(minutes=6)
+            return {"access_key_id": key, "secret_access_key": secret, "token": token, "expires_at": soon}
+
+        endpoint, region = self._client.meta.endpoint_url, self._client.meta.region_name
+        options: dict[str, Any] = {"credential_provider": keys} if self._credentials else {"skip_signature": True}
+        options |= {} if region == "aws-global" else {"region": region}
+        options |= {} if endpoint.endswith(".amazonaws.com") else {"endpoint": endpoint}
+        return _store(f"s3://{self._bucket['Bucket']}/", allow_http=endpoint.startswith("http://"), **options)
 
     @contextmanager
     def _failing(self) -> Iterator[None]:
@@ -131,15 +152,19 @@ class _S3:
                 )
 
 
+def _store(url: str, *, allow_http: bool = False, **options: Any) -> Any:
+    from obstore.store import from_url
+
+    retries: Any = {"max_retries": _RETRIES, "retry_timeout": timedelta(seconds=60)}
+    # The default limit of 30 s covers the whole transfer, which a large object cannot meet.
+    client: Any = {"timeout": "1h", "read_timeout": f"{_READ_TIMEOUT_SECONDS}s", "allow_http": allow_http}
+    return from_url(url, retry_config=retries, client_options=client, **options)
+
+
 class _Obstore:
     def __init__(self, url: str) -> None:
-        from obstore.store import from_url
-
-        retries = {"max_retries": _RETRIES, "retry_timeout": timedelta(seconds=60)}
-        # The default limit of 30 s covers the whole download, which a large object cannot meet.
-        options = {"timeout": "1h", "read_timeout": f"{_READ_TIMEOUT_SECONDS}s"}
         with self._failing():
-            self._store: Any = from_url(url, retry_config=cast(Any, retries), client_options=cast(Any, options))
+            self.store = _store(url)
 
     @contextmanager
     def _failing(self) -> Iterator[None]:
@@ -155,18 +180,18 @@ class _Obstore:
     def head(self, key: str) -> Entry | None:
         with self._failing():
             try:
-                return _entry(self._store.head(key))
+                return _entry(self.store.head(key))
             except FileNotFoundError:
                 return None
 
     def list(self, folder: str, page: int) -> Iterator[Entry]:
         with self._failing():
-            for found in self._store.list(folder or None, chunk_size=page):
+            for found in self.store.list(folder or None, chunk_size=page):
                 yield from map(_entry, found)
 
     def get(self, entry: Entry) -> Iterator[bytes]:
         with self._failing():
-            yield from self._store.get(entry.key, options={"if_match": entry.e_tag} if entry.e_tag else None)
+            yield from self.store.get(entry.key, options={"if_match": entry.e_tag} if entry.e_tag else None)
 
 
 def _entry(found: dict[str, Any]) -> Entry:
