@@ -21,14 +21,18 @@ CAPS = "accounts"
 _CAP_NAMES = ("max_epsilon", "max_delta")
 
 
+def charges_collection(account: str) -> str:
+    return f"charges:{account}"
+
+
 class Account:
     def __init__(self, entries: Entries, settings: LedgerSettings) -> None:
         self._entries, self._settings = entries, settings
         self.name = settings.account
-        self._charges = f"charges:{self.name}"
+        self.collection = charges_collection(self.name)
 
     def charges(self) -> dict[str, Charge]:
-        stored = self._entries.store.items(self._charges)
+        stored = self._entries.store.items(self.collection)
         return {
             key: charge for key, data in stored.items() if (charge := records.decode_charge(data)).end > charge.start
         }
@@ -50,25 +54,34 @@ class Account:
         """A cap that the configuration states replaces the account's. One that it omits is inherited."""
         return self._stored_caps() | self._stated_caps()
 
+    def cap_changes(self, verb: str) -> list[str]:
+        """A sentence for each recorded cap that the configuration states otherwise."""
+        stated = self._stated_caps()
+        return [
+            f"ledger.{name} = {float(stated[name]):g} {verb} the cap of {float(cap):g} on account {self.name!r}."
+            for name, cap in self._stored_caps().items()
+            if stated.get(name, cap) != cap
+        ]
+
     def cap_notes(self, *, stored_now: bool = True) -> list[str]:
         """What the operator should know of the caps, before `store_caps`."""
-        stored, stated = self._stored_caps(), self._stated_caps()
-        replaces = "replaces" if stored_now else "would replace"
-        return [
-            f"ledger.{name} = {float(stated[name]):g} {replaces} the cap of {float(cap):g} on account {self.name!r}."
-            if name in stated
-            else f"Account {self.name!r} has the cap ledger.{name} = {float(cap):g}, which this run inherits."
-            for name, cap in stored.items()
-            if stated.get(name) != cap
+        return self.cap_changes("replaces" if stored_now else "would replace") + [
+            f"Account {self.name!r} has the cap ledger.{name} = {float(cap):g}, which this run inherits."
+            for name, cap in self._stored_caps().items()
+            if name not in self._stated_caps()
         ]
 
     def store_caps(self) -> list[str]:
-        def decide() -> tuple[list[Write], list[str]]:
-            caps = self.caps()
-            record = {name: str(cap) for name, cap in caps.items()}
-            return [] if caps == self._stored_caps() else [entry(CAPS, self.name, record)], self.cap_notes()
+        return self._entries.transact(lambda: (self._capping(self.caps()), self.cap_notes()))
 
-        return self._entries.transact(decide)
+    def restoring_caps(self, copy: Mapping[str, str]) -> list[Write]:
+        """Nothing says whether the ledger's caps or a state's copy of them is newer, so the lower holds."""
+        stored, copied = self._stored_caps(), {name: Fraction(cap) for name, cap in copy.items()}
+        return self._capping(stored | {name: min(cap, stored.get(name, cap)) for name, cap in copied.items()})
+
+    def _capping(self, caps: Mapping[str, Fraction]) -> list[Write]:
+        record = {name: str(cap) for name, cap in caps.items()}
+        return [] if caps == self._stored_caps() else [entry(CAPS, self.name, record)]
 
     def charge(self, run: str, released: Sequence[Charge], *, capped: bool = True) -> tuple[list[Write], Total]:
         """Extends the run's charges over the next windows that it releases."""
@@ -106,19 +119,20 @@ class Account:
     ) -> tuple[list[Write], Total]:
         """Charges once more what the run has cost so far in the epoch of `instant`. A token is charged once.
 
-        `pending` are charges that are about to be stored.
+        `pending` are charges that are about to be stored. The caps that a charge was held against are stored with it.
         """
         stored, key = self.charges() | dict(pending or {}), f"{run}!{token}"
         own = [each for name, each in stored.items() if name.partition("#")[0] == run and each.start <= instant]
         if key in stored or (again := _cost_so_far(own, instant)) is None:
             return [], self.total(instant, instant + 1)
         total = costliest_epoch([*stored.values(), again], instant, instant + 1)
-        if capped:
-            self._check_caps(total)
-        return [self._write(key, again)], total
+        if not capped:
+            return [self._write(key, again)], total
+        self._check_caps(total)
+        return [self._write(key, again), *self._capping(self.caps())], total
 
     def _write(self, key: str, charge: Charge) -> Write:
-        return Write(self._charges, key, records.encode_charge(charge))
+        return Write(self.collection, key, records.encode_charge(charge))
 
     def _check_caps(self, total: Total) -> None:
         if refusal := self.refusal(total):

@@ -1,15 +1,16 @@
 """Versioned records in a store, changed by transactions."""
 
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
 from stream_attr.config.ledger import SQLITE, LedgerSettings
 from stream_attr.errors import BudgetError
 from stream_attr.ledger import records
+from stream_attr.ledger.checked_store import CheckedStore
 from stream_attr.ledger.sqlite_store import SqliteStore
-from stream_attr.ledger.store import META, VERSION, LedgerStore, Write
+from stream_attr.ledger.store import FORMAT, META, VERSION, LedgerStore, Write
 
 Result = TypeVar("Result")
 
@@ -19,18 +20,25 @@ def entry(collection: str, key: str, record: dict[str, Any]) -> Write:
 
 
 class Entries:
-    def __init__(self, settings: LedgerSettings) -> None:
-        self.store = _open_store(settings)
+    def __init__(self, settings: LedgerSettings, collections: Sequence[str]) -> None:
+        self.store = CheckedStore(_open_store(settings), collections)
 
     def record(self, collection: str, key: str) -> dict[str, Any] | None:
         (data,) = self.store.get(collection, [key])
         return None if data is None else records.decode(data)
 
-    def transact(self, decide: Callable[[], tuple[list[Write], Result]]) -> Result:
-        """Decides again if anything was committed in the meantime."""
+    def check_usable(self) -> None:
+        self.store.check_durable()
+        if stored := self.store.get(META, [FORMAT])[0]:
+            records.check_format(stored)
+
+    def transact(self, decide: Callable[[], tuple[list[Write], Result]], *, mending: bool = False) -> Result:
+        """Decides again if anything was committed in the meantime. While `mending`, the format may be the damage."""
         while True:
-            (version,) = self.store.get(META, [VERSION])
-            created = [] if self.record(META, "ledger") is not None else [entry(META, "ledger", {})]
+            version, stored = self.store.unchecked.get(META, [VERSION, FORMAT])
+            if stored and not mending:
+                records.check_format(stored)
+            created = [] if stored == records.FORMAT_RECORD else [Write(META, FORMAT, records.FORMAT_RECORD)]
             try:
                 writes, result = decide()
             except BudgetError:

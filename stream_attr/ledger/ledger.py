@@ -28,15 +28,17 @@ from stream_attr.config.plans import Timeline
 from stream_attr.core.calendar import FOREVER, NEVER
 from stream_attr.errors import LedgerError
 from stream_attr.ledger import records
-from stream_attr.ledger.account import Account
+from stream_attr.ledger.account import CAPS, Account, charges_collection
 from stream_attr.ledger.accounting import Charge, Total, costliest_epoch, extended
 from stream_attr.ledger.entries import Entries, entry
-from stream_attr.ledger.records import Release
-from stream_attr.ledger.store import META, Write
+from stream_attr.ledger.records import DamagedLedgerError, Release
+from stream_attr.ledger.store import META, ROWS_PREFIX, Write
 from stream_attr.ledger.terms import Mark, Terms
 
 _RELEASES_PER_READ = 64
 _OWNERS = {"streams": "a stream", "nights": "nightly runs of `advance`"}
+# The collections that all names share. docs/upgrading.md says what each holds.
+_SHARED = (META, CAPS, *_OWNERS, "counts", "guarantees", "id_readings", "marks", "outputs", "plans", "stops", "terms")
 
 
 class Draft(NamedTuple):
@@ -58,11 +60,12 @@ class Ledger:
 
     def __init__(self, config: Config) -> None:
         self._config, self.name = config, config.name
-        self.entries = Entries(config.ledger)
+        self._releases, self._links, self._rows = (each + self.name for each in ("releases:", "terms:", ROWS_PREFIX))
+        own = (self._releases, self._links, f"night_log:{self.name}", charges_collection(config.ledger.account))
+        self.entries = Entries(config.ledger, (*_SHARED, *own))
         self._store = self.entries.store
         self.label = self._store.label
         self.account = Account(self.entries, config.ledger)
-        self._releases, self._rows, self._links = (f"{each}:{self.name}" for each in ("releases", "rows", "terms"))
         self._terms_by_key: dict[str, Terms] = {}
 
     def __enter__(self) -> Self:
@@ -72,12 +75,15 @@ class Ledger:
         self._store.close()
 
     def check_usable(self) -> None:
-        self._store.check_durable()
-        self.entries.record(META, "ledger")
+        self.entries.check_usable()
+
+    def names(self) -> set[str]:
+        """All that have released into this ledger."""
+        return set(self._store.items("counts"))
 
     def is_new(self) -> bool:
         """Whether nothing was ever released into this ledger, under any name."""
-        return not self._store.items("counts")
+        return not self.names()
 
     def count(self) -> int:
         return int((self.entries.record("counts", self.name) or {"releases": 0})["releases"])
@@ -86,8 +92,8 @@ class Ledger:
         numbers = range(first, self.count() if stop is None else min(stop, self.count()))
         stored = self._store.get(self._releases, [str(number) for number in numbers])
         if None in stored:
-            raise LedgerError(f"The ledger {self.label} has lost some releases. Restore it from a backup.")
-        return [Release(**records.decode(data)) for data in stored if data]
+            raise DamagedLedgerError(f"The ledger {self.label} has lost some releases.")
+        return [records.decode_as(Release, data) for data in stored if data]
 
     def rows(self, releases: Sequence[Release]) -> Iterator[pl.DataFrame]:
         return map(records.decode_rows, self.encoded_rows(releases), releases)
@@ -113,7 +119,7 @@ class Ledger:
             if key not in self._terms_by_key:
                 record = self.entries.record("terms", key)
                 if link and record is None:
-                    raise LedgerError(f"The ledger {self.label} has lost a release's terms. Restore it from a backup.")
+                    raise DamagedLedgerError(f"The ledger {self.label} has lost a release's terms.")
                 self._terms_by_key[key] = Terms.decode(record) if record else self._unrecorded_terms(key)
         return [self._terms_by_key[key] for key in keys]
 
@@ -213,22 +219,31 @@ class Ledger:
     def entries_of(self, release: Release, data: bytes, terms: Terms) -> list[Write]:
         """All that the ledger holds of a release, but for its charge and the text of its terms."""
         return [
-            Write(self._releases, str(release.number), release.encode()),
-            Write(self._rows, str(release.number), data),
+            self.release_entry(release),
+            self.rows_entry(release, data),
             entry(self._links, str(release.number), {"terms": terms.digest}),
             entry("counts", self.name, {"releases": release.number + 1}),
         ]
 
+    def release_entry(self, release: Release) -> Write:
+        return Write(self._releases, str(release.number), release.encode())
+
+    def rows_entry(self, release: Release, data: bytes) -> Write:
+        return Write(self._rows, str(release.number), data)
+
     def revealing(self, releases: Sequence[Release]) -> list[Write]:
-        hidden = [replace(each, visible=True) for each in releases if not each.visible]
-        return [Write(self._releases, str(each.number), each.encode()) for each in hidden]
+        return [self.release_entry(replace(each, visible=True)) for each in releases if not each.visible]
+
+    def owner(self) -> str | None:
+        """The collection, `streams` or `nights`, that has this name. None if it is new or belongs to replays."""
+        return next((each for each in _OWNERS if self.entries.record(each, self.name)), None)
 
     def require_own_name(self, owners: str | None, run: str) -> None:
         """Stops if the name belongs to another way of running. `owners` is None for a replay."""
-        taken = [what for each, what in _OWNERS.items() if each != owners and self.entries.record(each, self.name)]
-        if taken:
-            raise LedgerError(f"The name {self.name!r} belongs to {taken[0]}. Give this {run} another name.")
-        if owners and self.count() and not self.entries.record(owners, self.name):
+        owner = self.owner()
+        if owner and owner != owners:
+            raise LedgerError(f"The name {self.name!r} belongs to {_OWNERS[owner]}. Give this {run} another name.")
+        if owners and not owner and self.count():
             raise LedgerError(f"The name {self.name!r} has releases from replay. Give this {run} another name.")
 
     def id_reading(self) -> str | None:

@@ -2,10 +2,12 @@
 
 import io
 import json
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from fractions import Fraction
 from hashlib import sha256
-from typing import Any
+from typing import Any, TypeVar
 
 import polars as pl
 
@@ -13,22 +15,45 @@ from stream_attr.core.calendar import Schedule, Span
 from stream_attr.errors import LedgerError
 from stream_attr.ledger.accounting import Charge
 
-LEDGER_FORMAT = 1
+Record = TypeVar("Record")
+# Format 2 added the twins of `checked_store.py`. An older program would leave them stale, so it must refuse to write.
+LEDGER_FORMAT = 2
+RECORD_FORMAT = 1
+FORMAT_RECORD = json.dumps({"format": LEDGER_FORMAT}).encode()
+
+
+class DamagedLedgerError(LedgerError):
+    def __init__(self, problem: str) -> None:
+        super().__init__(f"{problem} Run `stream-attr recover`, which mends what it has a good copy of.")
+
+
+@contextmanager
+def _decoding() -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, KeyError, TypeError, AttributeError, ZeroDivisionError):
+        raise DamagedLedgerError("The ledger holds a damaged record.") from None
 
 
 def encode(record: dict[str, Any]) -> bytes:
-    return json.dumps({"format": LEDGER_FORMAT, **record}).encode()
+    return json.dumps({"format": RECORD_FORMAT, **record}).encode()
 
 
-def decode(data: bytes) -> dict[str, Any]:
-    try:
+def decode(data: bytes, newest: int = RECORD_FORMAT) -> dict[str, Any]:
+    with _decoding():
         record: dict[str, Any] = json.loads(data)
-        version = record.pop("format")
-    except (ValueError, KeyError, TypeError, AttributeError):
-        raise LedgerError("The ledger holds a damaged record. Restore it from a backup.") from None
-    if version != LEDGER_FORMAT:
-        raise LedgerError(f"The ledger has format {version}, from a newer stream-attr. Upgrade this one.")
+        if (version := record.pop("format")) > newest:
+            raise LedgerError(f"The ledger has format {version}, from a newer stream-attr. Upgrade this one.")
     return record
+
+
+def decode_as(kind: Callable[..., Record], data: bytes) -> Record:
+    with _decoding():
+        return kind(**decode(data))
+
+
+def check_format(data: bytes) -> None:
+    decode(data, LEDGER_FORMAT)
 
 
 @dataclass(frozen=True)
@@ -53,6 +78,7 @@ def encode_charge(charge: Charge) -> bytes:
     return encode(asdict(charge) | {"epsilon": str(charge.epsilon), "delta": str(charge.delta)})
 
 
+@_decoding()
 def decode_charge(data: bytes) -> Charge:
     record = decode(data)
     epochs = record["epochs"] and Schedule(**record["epochs"] | {"span": Span(**record["epochs"]["span"])})
@@ -76,7 +102,5 @@ def encode_rows(rows: pl.DataFrame) -> bytes:
 
 def decode_rows(data: bytes, release: Release) -> pl.DataFrame:
     if checksum(data) != release.checksum:
-        raise LedgerError(
-            f"The rows of release {release.number} are missing or damaged. Restore the ledger from a backup."
-        )
+        raise DamagedLedgerError(f"The rows of release {release.number} are missing or damaged.")
     return pl.read_parquet(data)

@@ -115,7 +115,8 @@ class RedisStore:
         return list(self._ask("HMGET", _PREFIX + collection, *keys)) if keys else []
 
     def items(self, collection: str) -> dict[str, bytes]:
-        return {key.decode(): value for key, value in self._ask("HGETALL", _PREFIX + collection).items()}
+        found = self._ask("HGETALL", _PREFIX + collection)
+        return {key.decode(errors="replace"): value for key, value in found.items()}
 
     def commit(self, version: bytes | None, writes: Sequence[Write]) -> bool:
         # A restart may have changed the server's settings.

@@ -14,7 +14,9 @@ from stream_attr.ledger.store import META, VERSION, Write
 _TABLE = (
     "CREATE TABLE IF NOT EXISTS entries (collection TEXT, key TEXT, value BLOB NOT NULL, PRIMARY KEY (collection, key))"
 )
-_SELECT = "SELECT value FROM entries WHERE collection = ? AND key = ?"
+# Damage can change a value's type, and must then show as other bytes.
+_SELECT = "SELECT CAST(value AS BLOB) FROM entries WHERE collection = ? AND key = ?"
+_SELECT_ALL = "SELECT CAST(key AS TEXT), CAST(value AS BLOB) FROM entries WHERE collection = ?"
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
@@ -39,6 +41,8 @@ class SqliteStore:
                     # EXTRA also syncs the folder, or a power cut could bring back the journal and undo a commit.
                     connection.execute("PRAGMA synchronous = EXTRA")
                     connection.execute("PRAGMA fullfsync = ON")
+                    # A damaged key need not be UTF-8.
+                    connection.text_factory = lambda data: data.decode(errors="replace")
                     connection.execute(_TABLE)
                     yield connection
                 finally:
@@ -76,11 +80,13 @@ class SqliteStore:
 
     def get(self, collection: str, keys: Sequence[str]) -> list[bytes | None]:
         with self._connection() as connection:
+            # Otherwise each key would lock the file anew, which takes longer than reading it.
+            connection.execute("BEGIN")
             return [(connection.execute(_SELECT, (collection, key)).fetchone() or [None])[0] for key in keys]
 
     def items(self, collection: str) -> dict[str, bytes]:
         with self._connection() as connection:
-            return dict(connection.execute("SELECT key, value FROM entries WHERE collection = ?", (collection,)))
+            return dict(connection.execute(_SELECT_ALL, (collection,)))
 
     def commit(self, version: bytes | None, writes: Sequence[Write]) -> bool:
         with self._connection(create=version is None) as connection:

@@ -6,6 +6,10 @@ from typing import NamedTuple, Protocol
 META = "meta"
 # Changes to a fresh random value with every commit, so that a restored copy never passes for a later state.
 VERSION = "version"
+# The record in `meta` that holds the format of the whole ledger.
+FORMAT = "ledger"
+# Begins the collections that hold releases' rows. All the others hold JSON records.
+ROWS_PREFIX = "rows:"
 
 
 class Write(NamedTuple):

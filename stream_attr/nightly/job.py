@@ -22,6 +22,7 @@ from stream_attr.nightly.journal import Drawn, Journal
 from stream_attr.nightly.known_files import reads_values
 from stream_attr.nightly.night import Night
 from stream_attr.nightly.night_log import NightLog
+from stream_attr.nightly.published import check_published
 from stream_attr.nightly.state import State
 from stream_attr.nightly.stops import check_not_stopped, sticking
 from stream_attr.nightly.summary import night_summary
@@ -76,6 +77,8 @@ def run_advance(config: Config, given: Given, until: int | None, options: Option
         with sticking(ledger, timeline, options, listing=True):
             logs = stack.enter_context(open_logs(timeline.reading, given))
         check_outputs(config, logs, options)
+        if not options.exact:
+            check_published(ledger, config, timeline, before, options.out)
         bill = None if options.exact else _bill(journal, state.run, due, max(edge - 1, timeline.period.start), options)
 
         night = Night(timeline, state, folder, options.progress)
@@ -116,7 +119,7 @@ def run_advance(config: Config, given: Given, until: int | None, options: Option
         if options.out:
             write_reports(options.out, History(ledger, config, releases))
         rows = _newest_rows(ledger, releases, options.most_rows)
-        journal.mark_delivered(releases)
+        journal.mark_delivered(releases, options.out)
         span = (releases[0].start, releases[-1].end) if releases else None
         return Advanced(rows, summary, rejected.lines(), bill, span, withheld_until=withheld)
 

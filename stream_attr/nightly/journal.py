@@ -15,13 +15,16 @@ from stream_attr.config.plans import Timeline
 from stream_attr.core.calendar import FOREVER, NEVER
 from stream_attr.errors import ConfigError, StateError
 from stream_attr.events.reader import in_parallel
+from stream_attr.ledger.checked_store import place
 from stream_attr.ledger.entries import entry
 from stream_attr.ledger.ledger import Draft, Ledger, terms_entry
-from stream_attr.ledger.records import Release
+from stream_attr.ledger.records import DamagedLedgerError, Release, decode_as
 from stream_attr.ledger.store import Write
 from stream_attr.ledger.terms import Terms
-from stream_attr.nightly.folder import DamageError, StateFolder
+from stream_attr.nightly.folder import DamageError, StateFolder, checksum
+from stream_attr.nightly.published import Outputs
 from stream_attr.nightly.state import LedgerCopy, State, decode_record, encode_record, manifest_file
+from stream_attr.reports.places import Out
 from stream_attr.stepping.expiry import history_needed
 
 NIGHTS = "nights"
@@ -68,14 +71,19 @@ class DamagedStateError(_RecoverableError):
     """The state that the ledger points to is missing, old or corrupt."""
 
 
+def changes_only_with_the_head(collection: str) -> bool:
+    """Whether the state's copies from this collection are always current."""
+    return collection in ("plans", "counts") or collection.startswith("charges:")
+
+
 class Journal:
     def __init__(self, config: Config, ledger: Ledger, folder: StateFolder) -> None:
         self.config, self.ledger, self.folder = config, ledger, folder
         self.head = self.ledger_head()
 
     def ledger_head(self) -> Head | None:
-        record = self.ledger.entries.record(NIGHTS, self.config.name)
-        return Head(**record) if record else None
+        (data,) = self.ledger.entries.store.get(NIGHTS, [self.config.name])
+        return decode_as(Head, data) if data else None
 
     def folder_head(self) -> Head | None:
         data = self.folder.current()
@@ -85,8 +93,12 @@ class Journal:
             raise self._damaged("its file current.json is corrupt") from None
 
     def _damaged(self, problem: str) -> DamagedStateError:
+        used = Outputs.read(self.ledger).state
+        elsewhere = (
+            f" Its last run used the folder {used}." if used not in ("", str(self.folder.path.resolve())) else ""
+        )
         return DamagedStateError(
-            f"The state of {self.config.name!r} in {self.folder.path} cannot be used: {problem}.",
+            f"The state of {self.config.name!r} in {self.folder.path} cannot be used: {problem}.{elsewhere}",
             "going on could spend budgets twice. Check stream.state_dir",
         )
 
@@ -111,7 +123,18 @@ class Journal:
             list(in_parallel(self.folder.verify, list(state.stored_files())))
         except DamageError as error:
             raise self._damaged(str(error)) from None
+        self._check_copied_records(state)
         return state
+
+    def _check_copied_records(self, state: State) -> None:
+        """The ledger cannot itself notice damage from before its records had twins, or the loss of both."""
+        for copy in state.copies:
+            if changes_only_with_the_head(copy.collection):
+                (value,) = self.ledger.entries.store.get(copy.collection, [copy.key])
+                if checksum(value or b"") != copy.file.checksum:
+                    self.require_unchanged()
+                    where = place(copy.collection, copy.key)
+                    raise DamagedLedgerError(f"The ledger {self.ledger.label} has a damaged record: {where}.")
 
     def check_ledger(self) -> None:
         own, head = self.folder_head(), self.head
@@ -158,7 +181,7 @@ class Journal:
             nonlocal head
             # While the ledger's head stays, so do this name's releases and charges, and the state is saved only once.
             if head is None:
-                ends = dict.fromkeys([*writes, *charges, *ledger.account.stored_record()], FOREVER)
+                ends = dict.fromkeys([*ledger.account.stored_record(), *writes, *charges], FOREVER)
                 for release, each in zip(releases, drawn, strict=True):
                     ends |= self._ends(release, each.data, each.terms)
                 self._keep_copies(state, ends, history_needed(timeline, state.watermark))
@@ -200,7 +223,7 @@ class Journal:
         """What the ledger holds of this name and a state keeps a copy of for good."""
         assert self.head
         ledger, store = self.ledger, self.ledger.entries.store
-        charges = f"charges:{ledger.account.name}"
+        charges = ledger.account.collection
         writes = [
             Write(charges, key, value) for key, value in store.items(charges).items() if key.startswith(self.head.run)
         ]
@@ -250,11 +273,23 @@ class Journal:
             return []
         newest = self.ledger.releases(self.head.delivery)
         releases = newest if newest and newest[0].start < edge else self.ledger.releases()
-        same = [each.fingerprint for each in releases if each.start < edge <= each.end]
+        same = [each.fingerprint for each in releases if each.fingerprint and each.start < edge <= each.end]
         return [each for each in releases if each.fingerprint in same]
 
-    def mark_delivered(self, releases: Sequence[Release]) -> None:
+    def mark_delivered(self, releases: Sequence[Release], out: Out | None) -> None:
+        """Also remembers where the run wrote, since its reports can one day show that the ledger is old."""
         before = self.head
-        if before and not before.delivered and releases and releases[0].number == before.delivery:
-            self.head = head = replace(before, delivered=True)
-            self.ledger.entries.transact(lambda: ([self.heading(head)] if self.ledger_head() == before else [], None))
+        if before is None:
+            return
+        delivered = before.delivered or bool(releases and releases[0].number == before.delivery)
+        self.head = head = replace(before, delivered=delivered)
+
+        def decide() -> tuple[list[Write], None]:
+            known = Outputs.read(self.ledger)
+            outputs = known.after(self.folder.path, out)
+            writes = [] if outputs == known else [outputs.write(self.ledger.name)]
+            if head != before and self.ledger_head() == before:
+                writes.append(self.heading(head))
+            return writes, None
+
+        self.ledger.entries.transact(decide)

@@ -7,7 +7,7 @@ from functools import partial
 
 from stream_attr.config.model import Config
 from stream_attr.config.plans import Timeline
-from stream_attr.core.calendar import NEVER
+from stream_attr.core.calendar import NEVER, iso
 from stream_attr.events.reader import Progress
 from stream_attr.ledger.accounting import Total
 from stream_attr.ledger.ledger import Ledger
@@ -17,12 +17,14 @@ from stream_attr.nightly.folder import CURRENT, DamageError, open_folder, state_
 from stream_attr.nightly.journal import NIGHTS, DamagedStateError, Head, Journal, OldLedgerError
 from stream_attr.nightly.night import Night
 from stream_attr.nightly.night_log import NightLog, read_night_logs
+from stream_attr.nightly.published import Outputs, find_evidence, has_report, named_folders
 from stream_attr.nightly.rebuilding import LogMissingError, NotRebuiltError, rebuild
-from stream_attr.nightly.restoring import restore_ledger, rows_out_of_reach
+from stream_attr.nightly.restoring import record_published, restore_ledger, rows_out_of_reach
 from stream_attr.nightly.state import State
 from stream_attr.nightly.stops import about_stop, stored_stop
 from stream_attr.nightly.summary import about_withholding
 from stream_attr.release.totals import merge
+from stream_attr.reports.places import Place
 from stream_attr.stepping.diagnosis import Diagnosis, Offer, offer, other_names_warning
 from stream_attr.stepping.recovery_policy import EVENTS_LOST, Facts, ShardFacts, decide, influence_ends
 
@@ -40,19 +42,25 @@ def is_nightly(config: Config) -> bool:
 
 
 @contextmanager
-def diagnose(config: Config, progress: Progress, places: Sequence[str] = ()) -> Iterator[Diagnosis]:
+def diagnose(
+    config: Config, progress: Progress, places: Sequence[str] = (), published: Sequence[str] = ()
+) -> Iterator[Diagnosis]:
     """The state is locked meanwhile, and an offer can be accepted only until then."""
     with Ledger(config) as ledger, open_folder(config) as folder:
         ledger.check_usable()
         journal = Journal(config, ledger, folder)
+        reports = [*Outputs.read(ledger).folders(), *named_folders(published)]
         try:
             state = journal.load(exact=bool(journal.head and journal.head.exact))
         except OldLedgerError as error:
             found = Diagnosis(error.problem, (_restoring_ledger(journal),))
         except DamagedStateError as error:
-            found = Diagnosis(error.problem, tuple(_offers_without_state(journal, progress, places)))
+            found = _behind_reports(journal, reports) or Diagnosis(
+                " ".join([error.problem, *_doubts(journal, reports)]),
+                tuple(_offers_without_state(journal, progress, places)),
+            )
         else:
-            found = Diagnosis(" ".join(_about_sound_job(journal, state)))
+            found = _behind_reports(journal, reports) or Diagnosis(" ".join(_about_sound_job(journal, state)))
         yield found
 
 
@@ -68,6 +76,65 @@ def _about_sound_job(journal: Journal, state: State) -> Iterator[str]:
         yield f"Apart from that, the state and the ledger of {name!r} agree."
     else:
         yield f"Nothing is damaged: the state and the ledger of {name!r} agree."
+
+
+def _behind_reports(journal: Journal, reports: Sequence[Place]) -> Diagnosis | None:
+    ledger, head, recorded = journal.ledger, journal.head, journal.ledger.timeline()
+    if not reports or (head and head.exact) or _is_of_another_run(journal):
+        return None
+    timeline = recorded[1] if recorded else Timeline.begin(journal.config)
+    if (
+        evidence := find_evidence(ledger, journal.config, timeline, head.watermark if head else NEVER, reports)
+    ) is None:
+        return None
+    if head is None:
+        remedy = "Check ledger.url and stream.state_dir, or restore the ledger or the state from a backup."
+        return Diagnosis(f"{evidence} The ledger {ledger.label} does not know this name at all.", (Offer(remedy),))
+    recording = Offer(
+        f"Charge the windows up to {iso(evidence.end)} as released, so that they are never drawn again. The ledger "
+        "will not have their rows, so keep a copy of those reports. The budgets that they spent are lost, and "
+        "`stream-attr recover` then shows the ways on from that. Later reports cannot be ruled out: name the newest "
+        f"with --published DIR. {other_names_warning(ledger.account)}",
+        partial(record_published, journal, head, timeline, evidence),
+    )
+    return Diagnosis(
+        f"The ledger {ledger.label} is an old copy, and the state cannot restore it: {evidence} If you have a newer "
+        "copy of the ledger or of the state, put that back instead of going on.",
+        (recording,),
+    )
+
+
+def _own_head(journal: Journal) -> Head | None:
+    with suppress(DamagedStateError):
+        return journal.folder_head()
+    return None
+
+
+def _is_of_another_run(journal: Journal) -> bool:
+    own = _own_head(journal)
+    return bool(own and journal.head and own.run != journal.head.run)
+
+
+def _ledger_may_be_old(journal: Journal) -> bool:
+    """Whether the folder has lost the record of its newest night, which would have shown it."""
+    own, head = _own_head(journal), journal.head
+    return bool(head and not head.exact and (own is None or own.manifest != head.manifest))
+
+
+def _doubts(journal: Journal, reports: Sequence[Place]) -> Iterator[str]:
+    if not (journal.head and _ledger_may_be_old(journal)):
+        return
+    watermark = journal.head.watermark
+    reach = f"the windows up to {iso(watermark)}" if watermark > NEVER else "no window"
+    yield f"Without the state, it cannot be known whether the ledger is current. It has {reach}."
+    if at_hand := [each.label for each in reports if has_report(each)]:
+        yield f"The reports at hand, such as that in {at_hand[-1]}, have no later one."
+    else:
+        yield "No published report is at hand to compare it with."
+    yield (
+        "If it was restored from a backup, going on may draw published windows again and spend their budget twice. "
+        "Then name the newest reports with --published DIR, or restore a newer copy."
+    )
 
 
 def _restoring_ledger(journal: Journal) -> Offer:
@@ -92,10 +159,9 @@ def _offers_without_state(journal: Journal, progress: Progress, places: Sequence
     if head is None or recorded is None:
         yield Offer("The ledger does not know this name either. Restore the ledger or the state from a backup.")
         return
-    with suppress(DamagedStateError):
-        if (own := journal.folder_head()) and own.run != head.run:
-            yield Offer("Correct ledger.url or stream.state_dir, or move that folder away and recover again.")
-            return
+    if _is_of_another_run(journal):
+        yield Offer("Correct ledger.url or stream.state_dir, or move that folder away and recover again.")
+        return
     timeline, account, watermark = recorded[1], journal.ledger.account, head.watermark
     blank = State(
         head.run, head.exact, head.night, watermark, history_lost_at=watermark, withheld_until=head.withheld_until
@@ -105,6 +171,8 @@ def _offers_without_state(journal: Journal, progress: Progress, places: Sequence
     try:
         state = rebuild(head, timeline, read_night_logs(journal.ledger, head.night), journal.folder, progress, places)
         done = "The state is rebuilt, and nothing was lost."
+        if _ledger_may_be_old(journal):
+            done = "The state is rebuilt as the ledger recorded it. That is all of it only if the ledger is current."
     except NotRebuiltError as error:
         journal.folder.discard()
         yield Offer(f"The state cannot be rebuilt from the logs: {error}.")
@@ -155,7 +223,6 @@ def _commit(
     charge: Callable[[], tuple[list[Write], Total]] | None = None,
 ) -> str:
     ledger = journal.ledger
-    ledger.account.store_caps()
     charges = charge()[0] if charge else []
     writes = {
         (each.collection, each.key): each for each in (*journal.lasting_writes(), *ledger.marking(marks), *charges)

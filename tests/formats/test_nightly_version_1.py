@@ -61,4 +61,4 @@ def test_the_record_of_each_night_rebuilds_a_lost_state(kept):
         moved = "UPDATE entries SET value = CAST(replace(CAST(value AS TEXT), ?, ?) AS BLOB) WHERE collection LIKE ?"
         ledger.execute(moved, ("/srv/kept", str(kept.folder), "night_log:%"))
     shutil.rmtree(kept.folder / "state")
-    assert "Rebuild the state from the logs" in kept.run("recover").out
+    assert "Rebuild the state" in kept.run("recover").out

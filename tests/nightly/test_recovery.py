@@ -52,7 +52,7 @@ def test_a_damaged_state_stops_the_run_and_is_rebuilt_from_the_logs(running, dam
     running.usual_day(2)
     assert "stream-attr recover" in running.advance(3, status=1).err
     assert "Rebuild the state" in running.run("recover").out and running.advance(3, status=1)
-    assert "nothing was lost" in running.run("recover", "--yes").out
+    assert "The state is rebuilt" in running.run("recover", "--yes").out
     running.nights(range(2, 5))
     assert rounded(running) == {0: 2, 1: 3, 2: 1, 4: 2} and spent(running, 0, 5) == 1e6
     assert not any("incomplete" in row for row in running.released())
@@ -66,7 +66,7 @@ def test_a_later_epoch_is_rebuilt_without_the_logs_that_have_expired(nightly):
     for path in nightly.folder.glob("*s/[0-2].csv"):
         path.unlink()
     shutil.rmtree(nightly.state)
-    assert "nothing was lost" in nightly.run("recover", "--yes").out
+    assert "The state is rebuilt" in nightly.run("recover", "--yes").out
     nightly.nights([7, 8])
     assert rounded(nightly) == dict.fromkeys((0, 2, 4, 6, 8), 2)
 
@@ -95,7 +95,7 @@ def test_no_day_is_given_up_for_a_log_that_can_be_put_back(running):
     log.rename(aside)
     assert "Put it back" in " ".join(running.run("recover", "--yes", status=1).err.split())
     aside.rename(log)
-    assert "nothing was lost" in running.run("recover", "--yes").out
+    assert "The state is rebuilt" in running.run("recover", "--yes").out
     running.nights(range(2, 5))
     assert rounded(running) == {0: 2, 1: 3, 2: 1, 4: 2}
 

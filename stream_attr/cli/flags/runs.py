@@ -46,6 +46,16 @@ def add_commands(command: AddCommand) -> None:
     recover.add_argument(
         "--charge-again", action="store_true", help="go on with full budgets, and pay for the epoch a second time"
     )
+    recover.add_argument(
+        "--published",
+        action="append",
+        default=[],
+        metavar="DIR",
+        help="a folder of a nightly job's published reports, which show whether the ledger is an old copy",
+    )
+    recover.add_argument(
+        "--drop-damaged-rows", action="store_true", help="give up released rows of which there is no good copy"
+    )
 
 
 def _add_run_flags(parser: ArgumentParser) -> None:

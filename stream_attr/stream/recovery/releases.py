@@ -1,21 +1,27 @@
 """Compares the ledger with what the stream's topics say was released, and reads back the rows that it lacks."""
 
+import asyncio
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import polars as pl
 
+from stream_attr.config.model import Config
 from stream_attr.config.plans import Timeline
 from stream_attr.core.calendar import NEVER, Period, iso
 from stream_attr.errors import LedgerError
 from stream_attr.ledger import records
 from stream_attr.ledger.ledger import Ledger
+from stream_attr.ledger.records import Release
 from stream_attr.ledger.restoring import Lost
 from stream_attr.ledger.terms import Mark, Terms
 from stream_attr.release.rows import ROWS
 from stream_attr.reports.guarantee import state_guarantee
 from stream_attr.stepping.recovery_policy import ROWS_LOST
+from stream_attr.stream.kafka.admin import Admin
+from stream_attr.stream.kafka.connection import silence_libraries
 from stream_attr.stream.kafka.reading import read_range
-from stream_attr.stream.kafka.topics import Partition
+from stream_attr.stream.kafka.topics import Partition, Topics
 from stream_attr.stream.manifest import Manifest
 from stream_attr.stream.records.checkpoints import ReleaserCheckpoint
 from stream_attr.stream.recovery.numbering import Extent
@@ -85,6 +91,26 @@ async def find_releases(
     if missing:
         found.notes.append(_describe(found, reports, rows, _matches(period, rows, checkpoint)))
     return found
+
+
+def rows_on_topic(config: Config, releases: Sequence[Release]) -> list[bytes]:
+    """What `<name>.reports` has of each release, encoded as the ledger stores it."""
+    silence_libraries()
+    reports = Partition(Topics(config).reports, 0)
+    with Admin(config.kafka) as admin:
+        if not admin.describe([reports.topic]):
+            return []
+        extent = Extent(admin.offsets([reports], first=True)[reports], admin.offsets([reports])[reports])
+    spans = [pl.col("window_start").is_between(each.start, each.end, closed="left") for each in releases]
+
+    async def read() -> list[pl.DataFrame]:
+        return [
+            _parse([each.value for each in batch], reports).filter(pl.any_horizontal(spans))
+            async for batch in read_range(config.kafka, reports, *extent)
+        ]
+
+    rows = pl.concat([ROWS.to_frame(), *asyncio.run(read())]).unique(maintain_order=True)
+    return [records.encode_rows(rows.filter(span)) for span in spans]
 
 
 def _not_withheld(period: Period, manifest: Manifest, windows: range) -> list[range]:

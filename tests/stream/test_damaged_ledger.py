@@ -1,0 +1,19 @@
+import time
+
+from scripts.support.lab import iso
+from stream_attr.cli.main import main
+from tests.ledger.test_damage import flip
+
+
+def test_a_flipped_charge_stops_the_workers_and_rows_come_back_from_the_topic(live, capsys):
+    worker = live.start().wait_ready()
+    live.reports_through(iso(time.time() + 1))
+    flip(live, f"charges:{live.name}", after=b'"epsilon": "')
+    assert "damaged record" in worker.last_words()
+    rows = live.run("reports")
+    flip(live, f"rows:{live.name}", "0")
+    assert main(["recover", "-c", str(live.config), "--yes"]) == 0
+    assert "no good copy" not in " ".join(capsys.readouterr().out.split())
+    assert live.run("reports") == rows
+    live.start().wait_ready()
+    live.reports_through(iso(time.time() + 1))
