@@ -11,6 +11,8 @@ from pathlib import Path
 from stream_attr.errors import LedgerError, LedgerUnreachableError
 from stream_attr.ledger.store import META, VERSION, Write
 
+# Identifies a file and its last change. It is empty if there is no file.
+Stamp = tuple[int, ...]
 _TABLE = (
     "CREATE TABLE IF NOT EXISTS entries (collection TEXT, key TEXT, value BLOB NOT NULL, PRIMARY KEY (collection, key))"
 )
@@ -21,12 +23,14 @@ _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class SqliteStore:
-    """Connects for each call, so that a deleted or replaced file is noticed instead of written to unseen."""
+    """Connects anew whenever the file has changed, so that a deleted or replaced one is never written to unseen."""
 
     def __init__(self, path: Path) -> None:
         self.label = str(path)
         self._path = path
         self._lock = threading.Lock()
+        # The open connection, and the file's stamp from just before it was opened.
+        self._open: tuple[sqlite3.Connection, Stamp] | None = None
 
     @contextmanager
     def _connection(self, *, create: bool = False) -> Iterator[sqlite3.Connection]:
@@ -35,20 +39,24 @@ class SqliteStore:
                 if create and not self._path.exists():
                     self._path.parent.mkdir(parents=True, exist_ok=True)
                     os.close(os.open(self._path, os.O_CREAT | os.O_WRONLY, 0o600))
-                target = self._path if self._path.exists() else ":memory:"
-                connection = sqlite3.connect(target, timeout=30, isolation_level=None)
+                stamp = _stamp(self._path)
+                if self._open is None or self._open[1] != stamp:
+                    self._disconnect()
+                    self._open = _connect(self._path if stamp else ":memory:"), stamp
                 try:
-                    # EXTRA also syncs the folder, or a power cut could bring back the journal and undo a commit.
-                    connection.execute("PRAGMA synchronous = EXTRA")
-                    connection.execute("PRAGMA fullfsync = ON")
-                    # A damaged key need not be UTF-8.
-                    connection.text_factory = lambda data: data.decode(errors="replace")
-                    connection.execute(_TABLE)
-                    yield connection
-                finally:
-                    connection.close()
+                    yield self._open[0]
+                    # This ends a transaction that only read, and frees the file's lock.
+                    self._open[0].rollback()
+                except BaseException:
+                    self._disconnect()
+                    raise
         except (sqlite3.Error, OSError) as error:
             raise self._explained(error) from None
+
+    def _disconnect(self) -> None:
+        if self._open:
+            self._open[0].close()
+            self._open = None
 
     def _explained(self, error: sqlite3.Error | OSError) -> LedgerError:
         """Only a damaged file calls for a backup. Restoring one for any other fault would lose charges."""
@@ -101,4 +109,28 @@ class SqliteStore:
         """Every connection syncs its commits."""
 
     def close(self) -> None:
-        """No connection outlives its call."""
+        with self._lock:
+            self._disconnect()
+
+
+def _stamp(path: Path) -> Stamp:
+    try:
+        status = path.stat()
+    except FileNotFoundError:
+        return ()
+    return status.st_dev, status.st_ino, status.st_size, status.st_ctime_ns
+
+
+def _connect(target: Path | str) -> sqlite3.Connection:
+    connection = sqlite3.connect(target, timeout=30, isolation_level=None, check_same_thread=False)
+    try:
+        # EXTRA also syncs the folder, or a power cut could bring back the journal and undo a commit.
+        connection.execute("PRAGMA synchronous = EXTRA")
+        connection.execute("PRAGMA fullfsync = ON")
+        connection.execute(_TABLE)
+    except sqlite3.Error:
+        connection.close()
+        raise
+    # A damaged key need not be UTF-8.
+    connection.text_factory = lambda data: data.decode(errors="replace")
+    return connection

@@ -182,6 +182,20 @@ def test_a_damaged_or_newer_ledger_releases_nothing(stored, write, message):
     assert message in stored.replay(status=1).err
 
 
+@pytest.mark.parametrize(("change", "count"),
+    [(lambda path, _: path.unlink(), 0), (lambda path, old: old.replace(path), 1), (lambda path, old: shutil.copy(old, path), 1)],
+    ids=["deleted", "replaced", "overwritten"])
+def test_an_open_ledger_notices_what_happens_to_its_file(project, change, count):
+    path, backup = project.folder / "ledger.db", project.folder / "backup.db"
+    spend(project)
+    shutil.copy(path, backup)
+    spend(project, new_release=True)
+    with Ledger(load_config(project.config)) as ledger:
+        assert ledger.count() == 2
+        change(path, backup)
+        assert ledger.count() == count
+
+
 def test_the_default_ledger_is_beside_the_configuration_and_private(project, monkeypatch, tmp_path_factory):
     monkeypatch.chdir(tmp_path_factory.mktemp("elsewhere"))
     spend(project)

@@ -89,6 +89,7 @@ def test_reports_show_that_a_backup_is_old_and_no_day_is_drawn_twice(nightly, fo
     nightly.advance(3, status=1)
     assert "Withhold the rest of the epoch, 2026-01-04T00:00:00Z to 2026-01-05" in said(nightly, "--yes")
     nightly.usual_day(3)
+    assert "WITHHELD" in nightly.advance(4, status=3).err
     nights([4])
     released = nightly.released()
     assert [row["value"] for row in released[:4]] == [row["value"] for row in rows]
