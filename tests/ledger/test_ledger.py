@@ -182,9 +182,15 @@ def test_a_damaged_or_newer_ledger_releases_nothing(stored, write, message):
     assert message in stored.replay(status=1).err
 
 
-@pytest.mark.parametrize(("change", "count"),
-    [(lambda path, _: path.unlink(), 0), (lambda path, old: old.replace(path), 1), (lambda path, old: shutil.copy(old, path), 1)],
-    ids=["deleted", "replaced", "overwritten"])
+@pytest.mark.parametrize(
+    ("change", "count"),
+    [
+        (lambda path, _: path.unlink(), 0),
+        (lambda path, old: old.replace(path), 1),
+        (lambda path, old: shutil.copy(old, path), 1),
+    ],
+    ids=["deleted", "replaced", "overwritten"],
+)
 def test_an_open_ledger_notices_what_happens_to_its_file(project, change, count):
     path, backup = project.folder / "ledger.db", project.folder / "backup.db"
     spend(project)

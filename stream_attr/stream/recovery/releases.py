@@ -100,13 +100,13 @@ def rows_on_topic(config: Config, releases: Sequence[Release]) -> list[bytes]:
     with Admin(config.kafka) as admin:
         if not admin.describe([reports.topic]):
             return []
-        extent = Extent(admin.offsets([reports], first=True)[reports], admin.offsets([reports])[reports])
+        end = admin.high_water(reports)
     spans = [pl.col("window_start").is_between(each.start, each.end, closed="left") for each in releases]
 
     async def read() -> list[pl.DataFrame]:
         return [
             _parse([each.value for each in batch], reports).filter(pl.any_horizontal(spans))
-            async for batch in read_range(config.kafka, reports, *extent)
+            async for batch in read_range(config.kafka, reports, 0, end)
         ]
 
     rows = pl.concat([ROWS.to_frame(), *asyncio.run(read())]).unique(maintain_order=True)
