@@ -1,7 +1,7 @@
 """Turns a parsed table into events. Files, frames and Kafka records all pass through here."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,13 +11,15 @@ from stream_attr.config.inputs import Dialect
 from stream_attr.config.model import Config
 from stream_attr.core.arrays import Ints, Mask
 from stream_attr.core.columns import NUMBER_FIELD, REQUIRED, Kind, event_schema
-from stream_attr.events.fields import Field, as_formerly, is_among, text_of
+from stream_attr.events.fields import BUDGET_FIELDS, ID_FIELDS, Field, as_formerly, is_among, text_of
 from stream_attr.events.records.changes import CHANGES, ChangeFeed
-from stream_attr.events.records.connect import Typed, from_base64, open_envelopes, with_envelope
+from stream_attr.events.records.connect import open_envelopes, with_envelope
+from stream_attr.events.records.spelling import from_base64, from_base64_unless_plain
 from stream_attr.events.remedies import about_empty, about_value
 from stream_attr.events.table import KIND_COLUMN, MAX_EVENT_BYTES, Rejection, Request, Table
 from stream_attr.events.values.numbers import read_numbers
 from stream_attr.events.values.reading import QUESTIONS, Reading
+from stream_attr.events.values.roles import Role, TypedRequest
 from stream_attr.events.values.text import clean_text
 from stream_attr.events.values.times import read_times
 
@@ -81,22 +83,22 @@ class Mapper:
         ]
         requests = [mapper.request() for mapper in self.kinds]
         local = [each for each in self.kinds if each.dialect.timezone != "UTC" and not each.settings.first_reading]
-        self._typed = Typed(
-            {name for mapper in self.kinds for name in mapper.columns([NUMBER_FIELD[mapper.kind]])},
-            {name for mapper in local for name in mapper.columns(["timestamp"])},
-        )
-        request = Request(
+        request = TypedRequest(
             names=tuple(dict.fromkeys(name for request in requests for name in request.names)),
             required=tuple(dict.fromkeys(name for request in requests for name in request.required)),
             never_boolean=frozenset().union(*(request.never_boolean for request in requests)),
             comma_decimals=frozenset().union(*(request.comma_decimals for request in requests)),
             times=frozenset.intersection(*(request.times for request in requests)),
+            roles=frozenset(pair for mapper in self.kinds for pair in mapper.roles()),
+            local_times=frozenset(name for mapper in local for name in mapper.columns(["timestamp"])),
+            in_base64=frozenset(name for mapper in self.kinds for name in mapper.in_base64),
+            wants_former=any(mapper.settings.keeps_former_ids for mapper in self.kinds),
         )
-        self.request = with_envelope(request, self._typed)
+        self.request = with_envelope(request)
         self.file_settings = next((m.settings for m in self.kinds if m.settings.header), self.kinds[0].settings)
 
     def select(self, table: Table) -> dict[Kind, Mask]:
-        table = open_envelopes(table, self.request, Typed())
+        table = open_envelopes(table, self.request).table
         return {mapper.kind: mapper.select(table) for mapper in self.kinds}
 
     def map_or_ask(self, table: Table, answers: Answers | None = None) -> Mapped:
@@ -108,15 +110,16 @@ class Mapper:
         return self.map(table, answers) if mapped.abridged and not mapped.question else mapped
 
     def map(self, table: Table, answers: Answers | None = None, *, most_questions: int | None = None) -> Mapped:
-        table = open_envelopes(table, self.request, self._typed)
+        table, unopened = open_envelopes(table, self.request)
         mapped = Mapped(table, most_questions=most_questions)
+        with_former = any(mapper.former_amounts(table) for mapper in self.kinds) or bool(table.former)
         faults: Faults = {}
         for mapper in self.kinds:
             settled = {setting: value for (kind, setting), value in (answers or {}).items() if kind == mapper.kind}
             settled["timezone"] = table.timezone or mapper.dialect.timezone
             dialect = replace(mapper.dialect, **settled)
-            mapper.map(table, dialect, mapped, faults)
-            if table.former and mapper.settings.keeps_former_ids:
+            mapper.map(table, dialect, mapped, faults, unopened)
+            if with_former and mapper.settings.keeps_former_ids:
                 mapped.former[mapper.kind] = mapper.former_events(table, dialect, mapped.rows[mapper.kind])
         originals = table.originals(np.array(list(faults))) if faults else []
         rejected = [Rejection(line, *fault, raw) for (line, raw), fault in zip(originals, faults.values(), strict=True)]
@@ -139,6 +142,8 @@ class _KindMapper:
         }
         self.where, self._skip_anonymous = where, skip_anonymous
         self._feed = None if settings.first_reading else ChangeFeed.find(self.columns(REQUIRED[kind][:2]), where)
+        self._base64_scale = settings.cleaning(NUMBER_FIELD[kind]).base64_scale
+        self.in_base64 = () if self._base64_scale is None else self.columns([NUMBER_FIELD[kind]])
         self._period_start = config.period.start
         # Nobody should be asked how to read values that no query adds up.
         self._values_matter = kind == "impression" or "value" in config.fields(kind)
@@ -146,6 +151,15 @@ class _KindMapper:
 
     def columns(self, fields: Sequence[str]) -> tuple[str, ...]:
         return tuple(column for name in fields if name in self._fields for column in self._fields[name].columns)
+
+    def roles(self) -> Iterator[tuple[str, Role]]:
+        is_stated = self.dialect.time_format or len(self.settings.columns.get("timestamp", ())) > 1
+        roles = dict.fromkeys(BUDGET_FIELDS, Role.PARTY) | dict.fromkeys(ID_FIELDS, Role.ID)
+        roles |= {"timestamp": Role.STATED_TIME if is_stated else Role.TIME, NUMBER_FIELD[self.kind]: Role.AMOUNT}
+        for name, each in self._fields.items():
+            yield from ((column, roles.get(name, Role.TEXT)) for column in each.columns)
+        # A condition on a time or an amount must not let a type pass that is neither.
+        yield from ((column, Role.TEXT) for column in self.where if column not in self.columns(list(self._fields)))
 
     def request(self) -> Request:
         time, number = self._fields["timestamp"], [NUMBER_FIELD[self.kind]]
@@ -187,9 +201,22 @@ class _KindMapper:
         ours = pl.Series(self._meeting(table, list(filter(self._feed.tells_table, self.where))))
         return operations.set(~(ours & operations.is_in(list(CHANGES)).fill_null(False)), None)
 
+    def former_amounts(self, table: Table) -> dict[str, pl.Series]:
+        """Under `base64_scale`, version 0.2 took a plain amount for base64 too."""
+        former: dict[str, pl.Series] = {}
+        if self._base64_scale is not None and self.settings.keeps_former_ids:
+            for name in self.in_base64:
+                if (
+                    column := table.former.get(name, table.columns.get(name))
+                ) is not None and column.dtype == pl.String:
+                    text = text_of(column, table)
+                    then = from_base64(text, self._base64_scale)
+                    former |= {} if then.equals(from_base64_unless_plain(text, self._base64_scale)) else {name: then}
+        return former
+
     def former_events(self, table: Table, dialect: Dialect, rows: Ints) -> pl.DataFrame:
-        then = Mapped(as_formerly(table))
-        self.map(then.table, dialect, then, None)
+        then = Mapped(as_formerly(replace(table, former=table.former | self.former_amounts(table))))
+        self.map(then.table, dialect, then, None, {})
         places = np.full(table.height, -1)
         places[then.rows[self.kind]] = np.arange(len(then.rows[self.kind]))
         chosen = pl.Series(places[rows]).set(pl.Series(places[rows] < 0), None)
@@ -201,7 +228,7 @@ class _KindMapper:
             mapped.former_ids.add(name)
         return column, blanked
 
-    def map(self, table: Table, dialect: Dialect, mapped: Mapped, faults: Faults | None) -> None:
+    def map(self, table: Table, dialect: Dialect, mapped: Mapped, faults: Faults | None, unopened: Faults) -> None:
         """Without `faults`, unusable rows are left out and not explained."""
         mapped.selected[self.kind] = selected = self.select(table)
         rows = np.flatnonzero(selected)
@@ -231,6 +258,9 @@ class _KindMapper:
                 reason, where, column, lambda value: about_value(self.kind, name, value, reason, dialect.time_format)
             )
 
+        if unopened and faults is not None:
+            usable[:] = ~np.isin(rows, list(unopened))
+            faults.update((row, unopened[row]) for row in rows[~usable].tolist())
         if (feed := self._feed) and (changes := self._changes(table)) is not None:
             changes = changes.gather(rows)
             reject("changed_row", changes.is_not_null().to_numpy(), changes, lambda code: feed.refusal(str(code)))
@@ -264,7 +294,7 @@ class _KindMapper:
             return read_times(column, dialect, self._period_start)
         cleaning = self._fields[name].cleaning
         if cleaning.base64_scale is not None and column.dtype == pl.String:
-            column = from_base64(column, cleaning.base64_scale)
+            column = from_base64_unless_plain(column, cleaning.base64_scale)
         reading = read_numbers(column, dialect.decimal, table.doubt_points)
         if cleaning.default is not None and reading.empty is not None:
             defaulted = column.is_null().to_numpy()

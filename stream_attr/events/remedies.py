@@ -4,13 +4,21 @@ import re
 
 from stream_attr.core.columns import Kind
 from stream_attr.errors import as_setting, excerpt
-from stream_attr.events.records.connect import looks_like_base64
+from stream_attr.events.records.spelling import looks_like_base64
 from stream_attr.events.table import MAX_EVENT_BYTES
 from stream_attr.events.values.numbers import decimal_mark_of
+from stream_attr.events.values.roles import type_stood_for
 from stream_attr.events.values.times import is_shortened
 
 # What databases write in place of a time.
 _NO_TIME = re.compile(r"(?i)[0 :T./-]+|\\N|[(<]?(?:null|none|nat|nan|n/?a|undefined|not set)[)>]?")
+_NOT_OF_TYPE = {
+    "bad_timestamp": (
+        "which is not read as a time; name another column, or the date and the time of day as two, or if it is a "
+        'number that counts from 1970, set input.time_format to its unit, such as "unix_ms"'
+    ),
+    "bad_number": "which is not read as an amount; name another column, or have it written as a number or a decimal",
+}
 _REMEDIES = {
     "ambiguous_date": (
         'could have the day or the month first; set input.date_order to "dmy" or "mdy", or input.time_format'
@@ -35,6 +43,8 @@ def about_empty(kind: Kind, field: str, columns: tuple[str, ...], placeholder: b
 
 
 def about_value(kind: Kind, field: str, value: object, reason: str, time_format: str | None) -> str:
+    if reason in ("bad_timestamp", "bad_number") and (type_name := type_stood_for(str(value))):
+        return f"{field} is of the type {excerpt(type_name)}, {_NOT_OF_TYPE[reason]}"
     if reason == "bad_timestamp":
         remedy = _about_time(kind, str(value), time_format)
     elif reason in ("bad_number", "not_finite"):

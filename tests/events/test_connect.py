@@ -6,7 +6,7 @@ import json
 import polars as pl
 import pytest
 
-from stream_attr.events.records.connect import from_base64
+from stream_attr.events.records.spelling import from_base64
 from tests.events.test_cleaning import REVENUE
 
 
@@ -114,3 +114,25 @@ def test_another_tables_changes_do_not_matter(project):
         where={"source.table": "orders"},
     )
     assert project.totals() == {(2,): 10}
+
+
+def test_base64_scale_leaves_a_plain_amount_alone(project):
+    records = [order(n, total) for n, total in enumerate([packed(1050), 1250, "2000", 12.5, "null"])]
+    read(project, records, "", clean={"value": {"base64_scale": 2}})
+    assert project.totals() == {(2,): 3273}
+
+
+def test_types_are_found_inside_lists_and_maps(project):
+    item = schema(2)["fields"][1]
+    fields = [
+        {"field": "items", "type": "array", "items": schema(2)},
+        {"field": "sums", "type": "map", "keys": {"type": "string"}, "values": item},
+        {"field": "slots", "type": "map", "keys": {"type": "int32"}, "values": item},
+    ]
+    row = {"items": [{"total": packed(1050)}], "sums": {"net": packed(250)}, "slots": [[7, packed(100)]]}
+    records = [{"schema": {"type": "struct", "fields": fields}, "payload": order(1, None) | row}]
+    for path, total in (("items.0.total", 10.5), ("sums.net", 2.5)):
+        read(project, records, "", clean={"value": {"fallback": path}})
+        assert project.totals() == {(2,): total}
+    read(project, records, "", clean={"value": {"fallback": "slots.7"}})
+    assert "map with keys that are not text" in project.replay(status=1).err

@@ -23,12 +23,16 @@ from stream_attr import load_config
 from stream_attr.config.plans import plan_settings, with_plan
 from stream_attr.config.table import FromEnvironment
 from stream_attr.errors import ConfigError, RegistryUnreachableError
+from stream_attr.events.formats.binary.asked import Asked
 from stream_attr.events.formats.binary.avro import avro_layout
+from stream_attr.events.formats.binary.descriptors import descriptors_of
 from stream_attr.events.formats.binary.protobuf import protobuf_layout
 from stream_attr.events.formats.binary.rewriting import as_json_lines
+from stream_attr.events.formats.json.lines import parse_lines
 from stream_attr.events.mapping import Mapper
 from stream_attr.events.records.decoder import RecordDecoder
 from stream_attr.events.table import Request
+from stream_attr.events.values.roles import Role, TypedRequest
 from tests.helpers import config_of, instant
 
 NOON = datetime(2026, 1, 2, 12, 0, 0, 250_000, tzinfo=UTC)
@@ -76,7 +80,7 @@ def decoder_of(registry, **more):
 
 def cells(registry, values, *names):
     """For each record, its values or the reason that it has none."""
-    table = decoder_of(registry).parse(values, Request(names))
+    table = decoder_of(registry).parse(values, TypedRequest(names, roles=frozenset({("user_id", Role.ID)})))
     lines = [line for line, _ in table.originals(np.arange(table.height))]
     assert lines == sorted(lines)
     found = dict(zip(lines, zip(*table.columns.values(), strict=True), strict=True))
@@ -91,7 +95,7 @@ def framed(number, body=b""):
 def rewritten(layout, bodies):
     sizes = np.array([len(body) for body in bodies])
     data = np.frombuffer(b"".join([*bodies, b"\0"]), np.uint8)
-    block, faults = as_json_lines(data, np.cumsum(sizes) - sizes, np.cumsum(sizes), layout)
+    block, faults = as_json_lines(data, np.cumsum(sizes) - sizes, np.cumsum(sizes), layout.layout)
     lines = iter(block.split(b"\n"))
     return [None if fault else json.loads(next(lines).decode(errors="replace")) for fault in faults]
 
@@ -136,7 +140,7 @@ def test_all_formats_in_one_batch_give_the_same_events(registry, tmp_path):
         (MILLIS, NOON, "2026-01-02T12:00:00.250000Z"),
         ({"type": "long", "logicalType": "timestamp-nanos"}, -1, "1969-12-31T23:59:59.999999Z"),
         ({"type": "long", "logicalType": "local-timestamp-micros"}, 86_400_000_001, "1970-01-02T00:00:00.000001"),
-        ({"type": "int", "logicalType": "date"}, date(2024, 2, 29), "2024-02-29T00:00:00.000000"),
+        ({"type": "int", "logicalType": "date"}, date(2024, 2, 29), "2024-02-29"),
         *((MONEY, Decimal(text), text) for text in ("0", "-0.0128", "1200", "-25.6", "1" + "0" * 33)),
         ({"type": "fixed", "name": "F", "size": 8, "logicalType": "decimal", "precision": 9}, Decimal(-7), "-7"),
         ({"type": "fixed", "name": "U", "size": 16, "logicalType": "uuid"}, b"\1" * 16, str(uuid.UUID("01" * 16))),
@@ -165,8 +169,8 @@ def test_every_day_is_spelled_as_numpy_spells_it():
     for day in days.astype(int).tolist():
         fastavro.schemaless_writer(body := io.BytesIO(), "int", day)
         bodies.append(body.getvalue())
-    layout = avro_layout('{"type": "int", "logicalType": "date"}', (), None)
-    assert [text[:10] for text in rewritten(layout, bodies)] == days.astype(str).tolist()
+    layout = avro_layout('{"type": "int", "logicalType": "date"}', (), Asked())
+    assert rewritten(layout, bodies) == days.astype(str).tolist()
 
 
 def test_an_avro_topic_evolves(registry):
@@ -229,7 +233,7 @@ def test_avro_agrees_with_fastavro_whatever_lies_beside_a_record(seed):
         expected.append({"kept": make_kept()})
         fastavro.schemaless_writer(body := io.BytesIO(), schema, expected[-1] | {"skipped": make_skipped()})
         bodies += [body.getvalue(), damaged(chance, body.getvalue()), body.getvalue()[:-1], body.getvalue() + b"\0"]
-    found = rewritten(avro_layout(json.dumps(schema), (), frozenset({("kept",)})), bodies)
+    found = rewritten(avro_layout(json.dumps(schema), (), Asked.by(Request(("kept",)))), bodies)
     assert found[::4] == expected and found[2::4] == found[3::4] == [None] * 30
 
 
@@ -245,7 +249,7 @@ def test_avro_blocks_with_sizes_and_records_past_the_limits(registry):
 
 
 def test_a_batch_larger_than_the_buffer():
-    layout = avro_layout(json.dumps(record("R", x="string", y="float")), (), None)
+    layout = avro_layout(json.dumps(record("R", x="string", y="float")), (), Asked())
     assert (
         rewritten(layout, [b"\xc0\x9a\x0c" + b"a" * 100_000 + bytes(4)] * 100) == [{"x": "a" * 100_000, "y": 0}] * 100
     )
@@ -324,7 +328,9 @@ def test_protobuf_agrees_with_its_library_whatever_lies_beside_a_record(message)
     # Two messages in a row are one, in which the later values count.
     sound += [sound[n] + sound[n + 1] for n in range(50)]
     broken = [damaged(chance, body) for body in sound]
-    layout = protobuf_layout(base64.b64encode(plain.DESCRIPTOR.file.serialized_pb).decode(), {}, None, None)
+    layout = protobuf_layout(
+        descriptors_of(base64.b64encode(plain.DESCRIPTOR.file.serialized_pb).decode(), {}), Asked()
+    )
     found = rewritten(layout, [b"\2\4" + body for pair in zip(sound, broken, strict=True) for body in pair])
     assert found[::2] == [spelled(plain.FromString(body)) for body in sound]
     refused = [body for body, result in zip(broken, found[1::2], strict=True) if result is None]
@@ -403,3 +409,25 @@ def test_credentials_and_a_second_address(project):
     with pytest.raises(ConfigError, match="no credentials in it") as refused:
         config_of(schema_registry={"url": "http://key:hunter2@127.0.0.1"})
     assert "hunter2" not in str(refused.value)
+
+
+def test_a_schema_is_unknown_only_if_every_address_says_so(registry):
+    sound, request = (
+        framed(registry.register("s", {"schema": json.dumps(record("R", x="int"))}), b"\2"),
+        Request(("x",)),
+    )
+    with StandInRegistry() as lagging:
+        config = config_of(schema_registry={"url": [lagging.url, registry.url]})
+        table = RecordDecoder(config).parse([sound, framed(99)], request)
+        assert table.height == 1 and [each.reason for each in table.broken] == ["unknown_schema"]
+        registry.failing = 503
+        with pytest.raises(RegistryUnreachableError, match="503"):
+            RecordDecoder(config).parse([sound], request)
+
+
+def test_the_last_of_two_equal_keys_counts_as_in_fastavro():
+    schema, body = {"type": "map", "values": "float"}, b"\6\2a\0\0\x80\x3f\2b\0\0\0\x40\2a\0\0\x40\x40\0"
+    data, layout = np.frombuffer(body, np.uint8), avro_layout(json.dumps(schema), (), Asked()).layout
+    table = parse_lines(as_json_lines(data, np.array([0]), np.array([len(body)]), layout)[0], Request(("a", "b")))
+    assert {name: float(each[0]) for name, each in table.columns.items()} == {"a": 3, "b": 2}
+    assert fastavro.schemaless_reader(io.BytesIO(body), schema) == {"a": 3, "b": 2}

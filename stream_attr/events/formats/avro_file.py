@@ -21,11 +21,10 @@ from isal import isal_zlib
 from stream_attr.core.arrays import Ints
 from stream_attr.errors import InputError, excerpt
 from stream_attr.events.formats.binary.avro import avro_layout
-from stream_attr.events.formats.binary.layout import Layout, paths_of
+from stream_attr.events.formats.binary.reading import RecordReader
 from stream_attr.events.formats.format import Bundle, Format, OpenFile, Piece
-from stream_attr.events.formats.json.lines import parse_lines
 from stream_attr.events.sources import compression
-from stream_attr.events.table import MAX_ROW_BYTES, Table, check_line_count
+from stream_attr.events.table import MAX_ROW_BYTES, Request, Table, check_line_count
 
 MAGIC = b"Obj\x01"
 MAX_BLOCK_BYTES = 128 << 20
@@ -150,9 +149,9 @@ def _batches(blocks: Iterator[_Block], tables: int = 1) -> Iterator[list[_Block]
 
 
 @lru_cache(maxsize=16)
-def _layout(schema: str, names: tuple[str, ...] | None) -> Layout:
+def _reader(schema: str, request: Request) -> RecordReader:
     try:
-        return avro_layout(schema, (), None if names is None else paths_of(names))
+        return RecordReader(partial(avro_layout, schema, ()), request, request.names)
     except (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError) as error:
         raise InputError(f"Its Avro schema cannot be read ({excerpt(str(error))}). Export it again.") from None
 
@@ -161,20 +160,20 @@ def _table(blocks: list[_Block], schema: str, file: OpenFile) -> Table:
     # Loading the compiled code takes time that other formats need not spend.
     from stream_attr.events.formats.binary.rewriting import FAULTS, TOO_DEEP, TOO_LARGE, as_json_lines
 
-    request, data = file.wanted.request, np.frombuffer(b"".join([*(block.data for block in blocks), b"\0"]), np.uint8)
+    reader = _reader(schema, file.wanted.request)
+    data = np.frombuffer(b"".join([*(block.data for block in blocks), b"\0"]), np.uint8)
     counts, ends = np.array([each.records for each in blocks]), np.cumsum([len(each.data) for each in blocks])
     # The start of every record, and the end of the last, are filled in as they are found.
     edges = np.zeros(counts.sum() + 1, np.int64)
-    text, faults = as_json_lines(data, edges, np.repeat(ends, counts), _layout(schema, request.names))
+    table, faults = reader.read(data, edges, np.repeat(ends, counts))
     if (fault := next(iter(faults[faults != 0]), 0)) in (TOO_LARGE, TOO_DEEP):
         raise InputError(f"In its Avro data, {FAULTS[fault][1]}. Export it without that record.")
     if fault or (edges[np.cumsum(counts)] != ends).any():
         raise _damaged("its records do not follow its schema")
-    table = parse_lines(text, request)
 
     def with_every_field(originals: list[tuple[int, bytes]]) -> list[tuple[int, bytes]]:
         rows: Ints = np.array([row for row, _ in originals], np.int64)
-        whole, unfit = as_json_lines(data, edges[rows], edges[rows + 1], _layout(schema, None))
+        whole, unfit = as_json_lines(data, edges[rows], edges[rows + 1], reader.whole_layout)
         lines = iter(whole.split(b"\n"))
         return [(row, part if bad else next(lines)) for (row, part), bad in zip(originals, unfit, strict=True)]
 

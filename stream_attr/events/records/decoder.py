@@ -3,9 +3,10 @@
 A framed record opens with a zero byte, which JSON never does, and then its schema's id in four bytes.
 """
 
+import json
 import threading
 from collections.abc import Iterator, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,15 +16,21 @@ from stream_attr.config.model import Config
 from stream_attr.core.arrays import Ints
 from stream_attr.errors import excerpt
 from stream_attr.events.formats.binary.avro import avro_layout
-from stream_attr.events.formats.binary.layout import Layout, paths_of
-from stream_attr.events.formats.json.lines import load_compiled_code, parse_lines, parse_records
+from stream_attr.events.formats.binary.reading import RecordReader
+from stream_attr.events.formats.json.lines import load_compiled_code, parse_records
+from stream_attr.events.records.connect import records_of
+from stream_attr.events.records.json_types import JsonType, in_json_schema
 from stream_attr.events.records.registry import Registry, Schema, UnusableSchemaError
+from stream_attr.events.records.spelling import spell_out
 from stream_attr.events.table import Rejection, Request, Table
+from stream_attr.events.values.roles import Role, TypedRequest
 
 _FRAME_BYTES = 5
 _SCHEMAS_KEPT = 1024
 _UNFRAMED = -1
 _NO_REGISTRY = "the record is in the schema registry's framing; set schema_registry.url to read such records"
+# How the records of one schema are read. For JSON it is the columns' types.
+_Reading = RecordReader | dict[str, JsonType] | UnusableSchemaError
 
 
 class _Part(NamedTuple):
@@ -37,15 +44,9 @@ class RecordDecoder:
 
     def __init__(self, config: Config) -> None:
         self._registry = Registry(config.schema_registry) if config.schema_registry else None
-        self._ids = paths_of(
-            column
-            for settings in config.inputs.values()
-            for name in ("user_id", "id")
-            for column in (*settings.columns.get(name, (name,)), *settings.cleaning(name).fallback)
-        )
         self._lock = threading.Lock()
         self._schema = lru_cache(_SCHEMAS_KEPT)(self._fetch)
-        self._layout = lru_cache(_SCHEMAS_KEPT)(self._lay_out)
+        self._reading = lru_cache(_SCHEMAS_KEPT)(self._prepare)
 
     def warm_up(self) -> None:
         """Loads the compiled code that the records will need, so that none has to wait for it."""
@@ -71,28 +72,28 @@ class RecordDecoder:
         ids[(frames[:, 0] != 0) | (sizes < _FRAME_BYTES)] = _UNFRAMED
         parts, broken = [], list[Rejection]()
         for number, rows in _groups(ids):
-            layout = None if number == _UNFRAMED else self._layout_or_fault(number, request)
-            if isinstance(layout, UnusableSchemaError):
-                detail = f"the schema with id {number} is of no use: {layout}"
-                broken += (Rejection(row, layout.reason, detail, values[row]) for row in rows.tolist())
-            elif layout is None:
+            reading = {} if number == _UNFRAMED else self._reading_or_fault(number, request)
+            if isinstance(reading, UnusableSchemaError):
+                detail = f"the schema with id {number} is of no use: {reading}"
+                broken += (Rejection(row, reading.reason, detail, values[row]) for row in rows.tolist())
+            elif isinstance(reading, dict):
                 skip = 0 if number == _UNFRAMED else _FRAME_BYTES
-                parts.append(_Part(parse_records([values[row][skip:] for row in rows.tolist()], request), rows))
+                parts.append(_Part(_parse_json([values[row][skip:] for row in rows.tolist()], reading, request), rows))
             else:
                 # Loading the compiled code takes time that a topic of JSON need not spend.
-                from stream_attr.events.formats.binary.rewriting import FAULTS, as_json_lines
+                from stream_attr.events.formats.binary.rewriting import FAULTS
 
-                block, faults = as_json_lines(data, starts[rows] + _FRAME_BYTES, stops[rows], layout)
+                table, faults = reading.read(data, starts[rows] + _FRAME_BYTES, stops[rows])
                 unsound = zip(rows[faults != 0].tolist(), faults[faults != 0].tolist(), strict=True)
                 broken += (Rejection(row, *FAULTS[fault], values[row]) for row, fault in unsound)
-                parts += [_Part(parse_lines(block, request), rows[faults == 0])] if block else []
+                parts += [_Part(table, rows[faults == 0])] if table.lines else []
         return _in_order(parts or [_Part(parse_records([], request), ids[:0])], broken, len(values))
 
-    def _layout_or_fault(self, number: int, request: Request) -> Layout | UnusableSchemaError | None:
-        """None for JSON. That the registry lacks a schema is not remembered, since it may be registered yet."""
+    def _reading_or_fault(self, number: int, request: Request) -> _Reading:
+        """That the registry lacks a schema is not remembered, since it may be registered yet."""
         try:
             with self._lock:
-                return self._layout(number, request.names)
+                return self._reading(number, request)
         except UnusableSchemaError as error:
             return error
 
@@ -102,20 +103,44 @@ class RecordDecoder:
             raise UnusableSchemaError("unknown_schema", "no registry gives out such an id")
         return self._registry.schema(number)
 
-    def _lay_out(self, number: int, names: tuple[str, ...]) -> Layout | UnusableSchemaError | None:
+    def _prepare(self, number: int, request: Request) -> _Reading:
         schema = self._schema(number)
+        if schema.type == "JSON":
+            return _json_types(schema.text, request)
         try:
             if schema.type == "AVRO":
-                return avro_layout(schema.text, schema.references.values(), paths_of(names))
-            if schema.type == "PROTOBUF":
+                lay_out = partial(avro_layout, schema.text, schema.references.values())
+            elif schema.type == "PROTOBUF":
+                from stream_attr.events.formats.binary.descriptors import descriptors_of
                 from stream_attr.events.formats.binary.protobuf import protobuf_layout
 
-                return protobuf_layout(schema.text, schema.references, paths_of(names), self._ids)
+                lay_out = partial(protobuf_layout, descriptors_of(schema.text, schema.references))
+            else:
+                return UnusableSchemaError(
+                    "bad_schema", f"its type is {excerpt(schema.type)}, not AVRO, PROTOBUF or JSON"
+                )
+            # A stream never compares rows with those that it has, so only ids need their former spelling.
+            roles = TypedRequest.of(request).roles_of
+            return RecordReader(
+                lay_out, request, [name for name in request.names if roles(name) & {Role.ID, Role.PARTY}]
+            )
         except (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError) as error:
             return UnusableSchemaError("bad_schema", f"it cannot be read as {schema.type} ({excerpt(str(error))})")
-        if schema.type != "JSON":
-            return UnusableSchemaError("bad_schema", f"its type is {excerpt(schema.type)}, not AVRO, PROTOBUF or JSON")
-        return None
+
+
+def _json_types(text: str, request: Request) -> dict[str, JsonType]:
+    """The records are JSON whatever their schema says, so one that cannot be parsed only gives no types."""
+    try:
+        schema = json.loads(text)
+    except (ValueError, RecursionError):
+        return {}
+    return {name: found for name in request.names if (found := in_json_schema(schema, name))}
+
+
+def _parse_json(records: list[bytes], types: dict[str, JsonType], request: Request) -> Table:
+    table = parse_records(records, request)
+    groups = [(np.arange(table.height), types)] if types else []
+    return spell_out(table, groups, partial(records_of, table), TypedRequest.of(request), enveloped=False)
 
 
 def _is_framed(value: bytes) -> bool:
@@ -148,4 +173,10 @@ def _in_order(parts: list[_Part], broken: list[Rejection], count: int) -> Table:
 
     names = parts[0].table.columns
     columns = {name: pl.concat([table.columns[name] for table, _ in parts]).gather(order) for name in names}
-    return Table(columns, len(lines), originals, count, sorted(broken), plain=all(table.plain for table, _ in parts))
+    former = {
+        name: pl.concat([table.former.get(name, table.columns[name]) for table, _ in parts]).gather(order)
+        for name in names
+        if any(name in table.former for table, _ in parts)
+    }
+    plain = all(table.plain for table, _ in parts)
+    return Table(columns, len(lines), originals, count, sorted(broken), plain=plain, former=former)

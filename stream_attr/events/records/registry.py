@@ -1,7 +1,7 @@
 """Fetches schemas over the REST interface of Confluent's schema registry, which others have too.
 
-Only the registry's own word that it has no such schema is held against a record. Any other failure is the registry's,
-and raises RegistryUnreachableError.
+Only the word of each of the registry's addresses that it has no such schema is held against a record. Any other failure
+is the registry's, and raises RegistryUnreachableError.
 """
 
 import base64
@@ -89,6 +89,7 @@ class Registry:
         """`otherwise` is the answer if the registry does not know an option in the path."""
         if time.monotonic() - self._failed_at < _REST_SECONDS:
             raise RegistryUnreachableError(self._failure)
+        lacking = 0
         for url in self._urls:
             try:
                 status, answer = self._request(url, path)
@@ -101,8 +102,12 @@ class Registry:
             if otherwise and status in (400, 422, 501):
                 return otherwise
             if status == 404 and answer.get("error_code") in _NOT_FOUND_CODES:
-                raise UnusableSchemaError("unknown_schema", "the registry does not have it, or one that it refers to")
+                # This one may only lag behind the others.
+                lacking += 1
+                continue
             problem = f"refuses the credentials ({status})" if status in (401, 403) else f"gave no schema ({status})"
+        if lacking == len(self._urls):
+            raise UnusableSchemaError("unknown_schema", "the registry does not have it, or one that it refers to")
         self._failed_at = time.monotonic()
         self._failure = (
             f"The schema registry at {', '.join(self._urls)} {problem}. Check it and the [schema_registry] settings. "

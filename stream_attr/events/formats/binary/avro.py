@@ -5,7 +5,11 @@ from collections.abc import Iterable
 from typing import Any
 
 from stream_attr.events.formats.binary import layout
-from stream_attr.events.formats.binary.layout import Entry, Layout, LayoutBuilder, Paths, descend
+from stream_attr.events.formats.binary.asked import Asked
+from stream_attr.events.formats.binary.layout import Entry, LaidOut, LayoutBuilder, Rules
+from stream_attr.events.values import connect_types
+from stream_attr.events.values.connect_types import MICROS, MILLIS, NANOS, Counted, Ticks
+from stream_attr.events.values.roles import AS_ANYTHING, AS_PART_OF_TIME, AS_TEXT, AS_TIME, Role
 
 _PRIMITIVES = {
     "null": layout.NULL,
@@ -18,48 +22,57 @@ _PRIMITIVES = {
     "bytes": layout.BYTES,
 }
 _NAMED = ("record", "error", "enum", "fixed")
-_TICKS_IN_A_DAY = {"millis": 86_400 * 10**3, "micros": 86_400 * 10**6, "nanos": 86_400 * 10**9}
-# Debezium counts a DATETIME column's wall clock as if it were UTC.
-DEBEZIUM_TICKS_IN_A_DAY = {
-    "io.debezium.time.Date": 1,
-    "io.debezium.time.Timestamp": _TICKS_IN_A_DAY["millis"],
-    "io.debezium.time.MicroTimestamp": _TICKS_IN_A_DAY["micros"],
-    "io.debezium.time.NanoTimestamp": _TICKS_IN_A_DAY["nanos"],
-}
 _TIMES = {
-    "date": (layout.LOCAL_TIME, 1),
-    **{name: (layout.LOCAL_TIME, ticks) for name, ticks in DEBEZIUM_TICKS_IN_A_DAY.items()},
-    **{f"timestamp-{unit}": (layout.TIME, ticks) for unit, ticks in _TICKS_IN_A_DAY.items()},
-    **{f"local-timestamp-{unit}": (layout.LOCAL_TIME, ticks) for unit, ticks in _TICKS_IN_A_DAY.items()},
+    **connect_types.TIMES,
+    "date": Ticks(Counted.DATE, 1),
+    **{
+        f"{name}-{unit}": Ticks(counted, ticks)
+        for name, counted in (
+            ("time", Counted.TIME_OF_DAY),
+            ("timestamp", Counted.INSTANT),
+            ("local-timestamp", Counted.WALL_CLOCK),
+        )
+        for unit, ticks in (("millis", MILLIS), ("micros", MICROS), ("nanos", NANOS))
+    },
 }
-_VARIABLE_SCALE = "io.debezium.data.VariableScaleDecimal"
+_TIME_KINDS = {
+    Counted.INSTANT: layout.TIME,
+    Counted.WALL_CLOCK: layout.LOCAL_TIME,
+    Counted.DATE: layout.DATE,
+    Counted.TIME_OF_DAY: layout.TIME_OF_DAY,
+}
 
 
-def avro_layout(text: str, references: Iterable[str], paths: Paths) -> Layout:
-    reader = _SchemaReader()
+def avro_layout(text: str, references: Iterable[str], asked: Asked, rules: Rules = Rules.NEW_NAME) -> LaidOut:
+    reader = _SchemaReader(rules)
     for reference in references:
-        reader.node(json.loads(reference), "", None)
-    return reader.builder.finish(reader.node(json.loads(text), "", paths))
+        reader.node(json.loads(reference), "", Asked())
+    return reader.builder.finish(reader.node(json.loads(text), "", asked))
 
 
 class _SchemaReader:
-    def __init__(self) -> None:
-        self.builder = LayoutBuilder()
+    def __init__(self, rules: Rules) -> None:
+        self.builder, self._rules = LayoutBuilder(), rules
         self._definitions: dict[str, dict[str, Any]] = {}
-        self._nodes: dict[tuple[str, Paths], int] = {}
+        self._nodes: dict[tuple[str, Asked], int] = {}
 
-    def node(self, schema: Any, namespace: str, paths: Paths) -> int:
+    def node(self, schema: Any, namespace: str, asked: Asked) -> int:
         if isinstance(schema, list):
-            return self.builder.add(layout.UNION, [Entry(self.node(each, namespace, paths)) for each in schema])
+            return self.builder.add(layout.UNION, [Entry(self.node(each, namespace, asked)) for each in schema])
         schema = {"type": schema} if isinstance(schema, str) else schema
         kind = schema["type"]
         if not isinstance(kind, str):
-            return self.node(kind, namespace, paths)
+            return self.node(kind, namespace, asked)
+        if kind in ("boolean", "array", "map"):
+            self.builder.note_odd_type(asked, f"Avro {kind}")
         if kind in _PRIMITIVES:
-            return self._scalar(schema, _PRIMITIVES[kind], -1)
-        if kind in ("array", "map"):
-            item = self.node(schema["items" if kind == "array" else "values"], namespace, None)
-            return self.builder.add(layout.ARRAY if kind == "array" else layout.MAP, [Entry(item)])
+            return self._scalar(schema, _PRIMITIVES[kind], -1, asked)
+        if kind == "array":
+            return self.builder.add(layout.ARRAY, [Entry(self.node(schema["items"], namespace, asked.list_item()))])
+        if kind == "map":
+            # No writer repeats a key, so an old name is spared a second reading of every map.
+            order = layout.BACKWARD_MAP if self._rules is Rules.NEW_NAME else layout.MAP
+            return self.builder.add(order, [Entry(self.node(schema["values"], namespace, asked.map_value()))])
         if kind in _NAMED:
             name = _full_name(schema["name"], schema.get("namespace", namespace))
             self._definitions.setdefault(name, schema)
@@ -67,32 +80,61 @@ class _SchemaReader:
             name = kind
         if name not in self._definitions:
             raise ValueError(f"it does not define the type {name}")
-        return self._nodes[name, paths] if (name, paths) in self._nodes else self._named(name, paths)
+        return self._nodes[name, asked] if (name, asked) in self._nodes else self._named(name, asked)
 
-    def _named(self, name: str, paths: Paths) -> int:
+    def _named(self, name: str, asked: Asked) -> int:
         schema = self._definitions[name]
         if schema["type"] == "enum":
-            return self.builder.add(layout.ENUM, [Entry(0, json.dumps(str(each))) for each in schema["symbols"]])
+            symbols = [Entry(0, json.dumps(str(each))) for each in schema["symbols"]]
+            return self.builder.add(layout.ENUM, symbols, stand_in=self._stand_in(asked, "enum", AS_TEXT))
         if schema["type"] == "fixed":
-            return self._scalar(schema, layout.BYTES, max(int(schema["size"]), 0))
-        if name == _VARIABLE_SCALE and [field["type"] for field in schema["fields"]] == ["int", "bytes"]:
+            return self._scalar(schema, layout.BYTES, max(int(schema["size"]), 0), asked)
+        types = [field["type"] for field in schema["fields"]]
+        if name == connect_types.VARIABLE_SCALE_DECIMAL and types == ["int", "bytes"]:
             return self.builder.add(layout.SCALED_DECIMAL)
-        node = self._nodes[name, paths] = self.builder.add(layout.RECORD)
+        self.builder.note_odd_type(asked, f"Avro record {name}")
+        node = self._nodes[name, asked] = self.builder.add(layout.RECORD)
         entries = []
         for field in schema["fields"]:
             # A renamed field answers to its old name too.
-            label, inner = descend(paths, [field["name"], *field.get("aliases", ())])
+            label, inner = asked.field([field["name"], *field.get("aliases", ())])
             entries.append(Entry(self.node(field["type"], name.rpartition(".")[0], inner), label))
         self.builder.fill(node, entries)
         return node
 
-    def _scalar(self, schema: dict[str, Any], kind: int, size: int) -> int:
+    def _scalar(self, schema: dict[str, Any], kind: int, size: int, asked: Asked) -> int:
         logical = schema.get("logicalType") or schema.get("connect.name")
+        scale, good_for = 0, AS_ANYTHING
         if kind == layout.ZIGZAG and logical in _TIMES:
-            return self.builder.add(_TIMES[logical][0], scale=_TIMES[logical][1])
-        if kind == layout.BYTES and logical == "decimal":
-            return self.builder.add(layout.DECIMAL, size=size, scale=int(schema.get("scale", 0)))
-        return self.builder.add(layout.UUID if size == 16 and logical == "uuid" else kind, size=size)
+            counted, scale = _TIMES[logical]
+            kind, good_for = _TIME_KINDS[counted], AS_PART_OF_TIME if counted is Counted.TIME_OF_DAY else AS_TIME
+        elif kind == layout.BYTES and logical == "decimal":
+            kind, scale = layout.DECIMAL, int(schema.get("scale", 0))
+        elif kind == layout.BYTES and logical == connect_types.DECIMAL:
+            kind, scale = layout.DECIMAL, int(schema.get("connect.parameters", {}).get("scale", 0))
+        elif kind == layout.BYTES and logical == "big-decimal":
+            kind = layout.BIG_DECIMAL
+        elif kind in (layout.BYTES, layout.BOOLEAN):
+            kind, good_for = layout.UUID if size == 16 and logical == "uuid" else kind, AS_TEXT
+        elif logical and kind not in (layout.STRING, layout.NULL) and self._rules is Rules.NEW_NAME:
+            # The number may count cents, or days. Text says what it holds by itself.
+            good_for = AS_PART_OF_TIME
+        is_id = any(path.role in (Role.ID, Role.PARTY) for path in asked.paths)
+        if self._rules is Rules.VERSION_0_2 or (self._rules is Rules.FORMER_IDS and is_id):
+            kind, scale = _as_in_version_0_2(str(logical), kind, scale)
+        stand_in = self._stand_in(asked, logical or schema["type"], good_for)
+        return self.builder.add(kind, size=size, scale=scale, stand_in=stand_in)
+
+    def _stand_in(self, asked: Asked, name: str, good_for: frozenset[Role]) -> str:
+        return "" if self._rules is Rules.VERSION_0_2 else asked.stand_in(f"Avro {name}", good_for)
+
+
+def _as_in_version_0_2(logical: str, kind: int, scale: int) -> tuple[int, int]:
+    if kind == layout.BIG_DECIMAL or (kind == layout.DECIMAL and logical != "decimal"):
+        return layout.BYTES, 0
+    if kind == layout.TIME_OF_DAY or (kind in _TIME_KINDS.values() and logical.startswith("org.apache.")):
+        return layout.ZIGZAG, 0
+    return layout.LOCAL_TIME if kind == layout.DATE else kind, scale
 
 
 def _full_name(name: str, namespace: str | None) -> str:

@@ -5,6 +5,7 @@ damaged one costs no other. Every access is bounds-checked as well, since the by
 
 A reader returns the position after what it read, and a writer the position after what it wrote. A reader returns a
 fault, which is negative, for bytes that make no sense. Floats are left as blank slots for the caller to spell.
+The rare Protobuf record that needs merging is DOUBTFUL, and left to the library.
 Numba's cache follows this file alone: touch it after changing layout.py.
 """
 
@@ -20,21 +21,21 @@ from stream_attr.core.arrays import Ints
 from stream_attr.events.formats.binary import layout as plan
 from stream_attr.events.formats.binary.layout import Layout
 from stream_attr.events.table import MAX_NESTING, MAX_ROW_BYTES
+from stream_attr.events.values.connect_types import LONGEST_DECIMAL_BYTES, MOST_PLACES
 
 Bytes = NDArray[np.uint8]
 Function = TypeVar("Function", bound=Callable[..., Any])
-MALFORMED, TOO_LARGE, TOO_DEEP = -1, -2, -3
+MALFORMED, TOO_LARGE, TOO_DEEP, DOUBTFUL = -1, -2, -3, -4
 SLOT_BYTES = 24
 # The columns of a slot. Row 0 of the slots holds their number instead.
 PLACE, BITS, IS_SINGLE = range(3)
 # What one record can write before its size is noticed: the limit, one text with every byte escaped, and its label.
 ROOM_BYTES = 9 * MAX_ROW_BYTES
 ROOM_SLOTS = MAX_ROW_BYTES // SLOT_BYTES + 8
-_LONGEST_DECIMAL, _MOST_PLACES = 40, 100
 _STEPS_PER_BYTE, _SPARE_STEPS = 16, 10_000
-_VARINT, _WIRE_64, _DELIMITED, _WIRE_32 = 0, 1, 2, 5
+_VARINT, _WIRE_64, _DELIMITED, _GROUP, _END_OF_GROUP, _WIRE_32 = range(6)
 _QUOTE, _BACKSLASH, _COMMA, _COLON, _POINT, _MINUS, _ZERO, _SPACE, _LINE_FEED = b'"\\,:.-0 \n'
-_OPEN_OBJECT, _CLOSE_OBJECT, _OPEN_LIST, _CLOSE_LIST, _LETTER_T, _LETTER_Z = b"{}[]TZ"
+_OPEN_OBJECT, _CLOSE_OBJECT, _OPEN_LIST, _CLOSE_LIST, _LETTER_T, _LETTER_Z, _PLUS = b"{}[]TZ+"
 _TRUE, _FALSE, _NULL, _ESCAPE, _HEX = (
     np.frombuffer(word, np.uint8) for word in (b"true", b"false", b"null", b"\\u00", b"0123456789abcdef")
 )
@@ -42,8 +43,8 @@ _DAY_MICROSECONDS = 86_400 * 10**6
 _FIRST_DAYS = np.arange("1000-01", "3001-01", dtype="datetime64[M]").astype("datetime64[D]").astype(np.int64)
 # Numba would otherwise keep a byte unsigned, and make a float of its sum with a signed number.
 _wide = cast(Callable[[Any], int], np.int64)
-# A frame of the stack: the node being read, and how far.
-_NODE, _ENTRY, _WRITTEN, _QUIET, _LEFT, _START, _STOP, _SCAN, _PACKED_STOP = range(9)
+# A frame of the stack: the node being read, and how far. A map's text starts at _OPENED, its last item at _ITEM.
+_NODE, _ENTRY, _WRITTEN, _QUIET, _LEFT, _START, _STOP, _SCAN, _OPENED, _ITEM, _PACKED_STOP = range(11)
 
 
 def _compiled(function: Function) -> Function:
@@ -140,32 +141,51 @@ def _write_text(out: Bytes, end: int, data: Bytes, start: int, stop: int, kind: 
 
 
 @_helper
-def _write_time(out: Bytes, end: int, day: int, microsecond: int, in_utc: bool) -> int:
+def _write_three(out: Bytes, end: int, first: int, second: int, third: int, mark: int) -> int:
+    """A date, or a time of day."""
+    end = _write_digits(out, end, first, 4 if mark == _MINUS else 2)
+    end = _write_digits(out, _put(out, end, mark), second, 2)
+    return _write_digits(out, _put(out, end, mark), third, 2)
+
+
+@_helper
+def _write_fraction(out: Bytes, end: int, microsecond: int) -> int:
+    if microsecond % 1000:
+        return _write_digits(out, _put(out, end, _POINT), microsecond, 6)
+    return _write_digits(out, _put(out, end, _POINT), microsecond // 1000, 3) if microsecond else end
+
+
+@_helper
+def _write_time(out: Bytes, end: int, day: int, microsecond: int, kind: int) -> int:
+    second = microsecond // 10**6
+    if kind == plan.TIME_OF_DAY:
+        # MySQL's TIME is also a duration, which may be negative or longer than a day.
+        end, microsecond = _put(out, end, _QUOTE), microsecond + max(min(day, 10**6), -(10**6)) * _DAY_MICROSECONDS
+        end, second = _put(out, end, _MINUS) if microsecond < 0 else end, abs(microsecond) // 10**6
+        end = _write_three(out, end, second // 3600, second // 60 % 60, second % 60, _COLON)
+        return _put(out, _write_fraction(out, end, abs(microsecond) % 10**6), _QUOTE)
     if not _FIRST_DAYS[0] <= day < _FIRST_DAYS[-1]:
         return _copy(out, end, _NULL, 0, len(_NULL))
     # 4,800 months have 146,097 days, so this is the month or one of the next two.
     month = min((day - _FIRST_DAYS[0]) * 4800 // 146_097 + 1, len(_FIRST_DAYS) - 1)
     while _FIRST_DAYS[month] > day:
         month -= 1
-    second = microsecond // 10**6
-    end = _write_digits(out, _put(out, end, _QUOTE), 1000 + month // 12, 4)
-    end = _write_digits(out, _put(out, end, _MINUS), month % 12 + 1, 2)
-    end = _write_digits(out, _put(out, end, _MINUS), day - _FIRST_DAYS[month] + 1, 2)
-    end = _write_digits(out, _put(out, end, _LETTER_T), second // 3600, 2)
-    end = _write_digits(out, _put(out, end, _COLON), second // 60 % 60, 2)
-    end = _write_digits(out, _put(out, end, _COLON), second % 60, 2)
-    end = _write_digits(out, _put(out, end, _POINT), microsecond % 10**6, 6)
-    return _put(out, _put(out, end, _LETTER_Z) if in_utc else end, _QUOTE)
+    end = _put(out, end, _QUOTE)
+    end = _write_three(out, end, 1000 + month // 12, month % 12 + 1, day - _FIRST_DAYS[month] + 1, _MINUS)
+    if kind != plan.DATE:
+        end = _write_three(out, _put(out, end, _LETTER_T), second // 3600, second // 60 % 60, second % 60, _COLON)
+        end = _write_digits(out, _put(out, end, _POINT), microsecond % 10**6, 6)
+    return _put(out, _put(out, end, _LETTER_Z) if kind == plan.TIME else end, _QUOTE)
 
 
 @_helper
 def _write_decimal(out: Bytes, end: int, data: Bytes, start: int, stop: int, scale: int) -> int:
     """A big-endian integer in two's complement, over 10 to the `scale`."""
-    if stop - start > _LONGEST_DECIMAL or not -_MOST_PLACES < scale < _MOST_PLACES:
+    if stop - start > LONGEST_DECIMAL_BYTES or not -MOST_PLACES < scale < MOST_PLACES:
         return MALFORMED
     negative = start < stop and data[start] >= 128
     # The digits are built lowest first, beyond the reach of the finished text.
-    digits, count = end + 4 * _MOST_PLACES, 0
+    digits, count = end + 4 * MOST_PLACES, 0
     for position in range(start, stop + 1):
         # A negative number is its inverted bytes plus one, which the last round adds.
         last = position == stop
@@ -197,10 +217,10 @@ def _write_number(out: Bytes, end: int, slots: Ints, nodes: Ints, node: int, val
         slot = slots[0, PLACE] = slots[0, PLACE] + 1
         slots[slot, PLACE], slots[slot, BITS], slots[slot, IS_SINGLE] = end, value, kind == plan.FLOAT
         return end + SLOT_BYTES
-    if kind in (plan.TIME, plan.LOCAL_TIME):
+    if plan.TIME <= kind <= plan.TIME_OF_DAY:
         ticks, in_day = nodes[node, plan.SCALE], _DAY_MICROSECONDS
         microsecond = value % ticks * (in_day // ticks) if ticks <= in_day else value % ticks // (ticks // in_day)
-        return _write_time(out, end, value // ticks, microsecond, kind == plan.TIME)
+        return _write_time(out, end, value // ticks, microsecond, kind)
     if kind in (plan.UNSIGNED, plan.UNSIGNED_64, plan.UNSIGNED_32):
         return _write_digits(out, end, value, 1)
     return _write_signed(out, end, (value << 32) >> 32 if kind == plan.SIGNED_32 else value)
@@ -213,6 +233,39 @@ def _separate(out: Bytes, end: int, stack: Ints, top: int) -> int:
 
 
 @_helper
+def _write_label(out: Bytes, end: int, layout: Layout, entry: int) -> int:
+    return _copy(out, end, layout.text, layout.entries[entry, plan.LABEL], layout.entries[entry, plan.ABSENT])
+
+
+@_helper
+def _reverse(out: Bytes, start: int, end: int, slots: Ints) -> None:
+    """Reversing each item of a map and then all of them puts the items in backward order."""
+    for index in range((end - start) // 2):
+        out[start + index], out[end - 1 - index] = out[end - 1 - index], out[start + index]
+    slot = slots[0, PLACE]
+    while slot and slots[slot, PLACE] >= start:
+        slots[slot, PLACE] = start + end - slots[slot, PLACE] - SLOT_BYTES
+        slot -= 1
+
+
+@_helper
+def _begin_item(out: Bytes, end: int, slots: Ints, stack: Ints, top: int, earlier: int, backward: bool) -> int:
+    if not earlier:
+        stack[top, _OPENED] = stack[top, _ITEM] = end
+        return end
+    if backward:
+        _reverse(out, stack[top, _ITEM], end, slots)
+    stack[top, _ITEM] = end + 1
+    return _put(out, end, _COMMA)
+
+
+@_helper
+def _turn_items(out: Bytes, end: int, slots: Ints, stack: Ints, top: int) -> None:
+    _reverse(out, stack[top, _ITEM], end, slots)
+    _reverse(out, stack[top, _OPENED], end, slots)
+
+
+@_helper
 def _avro_bytes(data: Bytes, position: int, stop: int, size: int) -> tuple[int, int]:
     """Where they start and stop. Without a fixed size, they follow their length."""
     if size < 0:
@@ -222,16 +275,26 @@ def _avro_bytes(data: Bytes, position: int, stop: int, size: int) -> tuple[int, 
 
 
 @_helper
+def _write_big_decimal(out: Bytes, end: int, data: Bytes, position: int, stop: int) -> int:
+    """Its bytes hold two Avro values: the bytes of the integer, and the scale."""
+    start, after = _avro_bytes(data, position, stop, -1)
+    scale, position = _varint(data, after, stop)
+    return _write_decimal(out, end, data, start, after, _unzigzag(scale)) if position == stop else MALFORMED
+
+
+@_helper
 def _avro_record(
     data: Bytes, position: int, stop: int, layout: Layout, out: Bytes, end: int, slots: Ints, stack: Ints
 ) -> int:
     """Leaves the position after the record in `stack[0, _STOP]`."""
-    nodes, entries, text, node = layout
+    nodes, entries, text, node, _ = layout
     limit, top, quiet, first_byte, steps = end + MAX_ROW_BYTES, -1, False, position, 0
     # Nulls and empty records take no bytes, so a short record could claim any number of them.
     while steps < (position - first_byte) * _STEPS_PER_BYTE + _SPARE_STEPS:
         steps += 1
         kind, first, count = nodes[node, plan.KIND], nodes[node, plan.FIRST], nodes[node, plan.COUNT]
+        if nodes[node, plan.STAND_IN] >= 0 and not quiet:
+            end, quiet = _write_label(out, end, layout, nodes[node, plan.STAND_IN]), True
         if kind in (plan.UNION, plan.ENUM):
             index, position = _varint(data, position, stop)
             index = _unzigzag(index)
@@ -242,7 +305,7 @@ def _avro_record(
                 continue
             if not quiet:
                 end = _copy(out, end, text, entries[first + index, plan.LABEL], entries[first + index, plan.ABSENT])
-        elif kind in (plan.RECORD, plan.ARRAY, plan.MAP):
+        elif kind in (plan.RECORD, plan.ARRAY, plan.MAP, plan.BACKWARD_MAP):
             top += 1
             if top >= MAX_NESTING:
                 return TOO_DEEP
@@ -266,6 +329,8 @@ def _avro_record(
             start, position = _avro_bytes(data, position, stop, nodes[node, plan.SIZE])
             if position >= 0 and not quiet and kind in (plan.DECIMAL, plan.SCALED_DECIMAL):
                 end = _write_decimal(out, end, data, start, position, scale)
+            elif position >= 0 and not quiet and kind == plan.BIG_DECIMAL:
+                end = _write_big_decimal(out, end, data, start, position)
             elif position - start > MAX_ROW_BYTES and not quiet:
                 return TOO_LARGE
             elif position >= 0 and not quiet:
@@ -296,13 +361,17 @@ def _avro_record(
                 position = _varint(data, position, stop)[1] if count & 1 else position
             if kind != plan.RECORD and stack[top, _LEFT] and position >= 0:
                 stack[top, _LEFT] -= 1
-                end = end if quiet else _separate(out, end, stack, top)
-                if kind == plan.MAP:
+                if not quiet:
+                    end = _begin_item(out, end, slots, stack, top, stack[top, _WRITTEN], kind == plan.BACKWARD_MAP)
+                    stack[top, _WRITTEN] += 1
+                if kind != plan.ARRAY:
                     start, position = _avro_bytes(data, position, stop, -1)
                     if position < 0 or position - start > MAX_ROW_BYTES:
                         return MALFORMED if position < 0 else TOO_LARGE
                     end = end if quiet else _put(out, _write_text(out, end, data, start, position, plan.STRING), _COLON)
                 break
+            if kind == plan.BACKWARD_MAP and stack[top, _WRITTEN] > 1:
+                _turn_items(out, end, slots, stack, top)
             end = end if quiet else _put(out, end, _CLOSE_LIST if kind == plan.ARRAY else _CLOSE_OBJECT)
             top -= 1
         node = entries[entry, plan.NODE]
@@ -322,27 +391,64 @@ def _wire_value(data: Bytes, position: int, stop: int, wire: int) -> tuple[int, 
 
 
 @_helper
+def _end_of_group(data: Bytes, position: int, stop: int, number: int) -> int:
+    """A group is a message between two tags. This is the position after the second."""
+    depth = 1
+    while 0 <= position < stop:
+        tag, position = _varint(data, position, stop)
+        if tag & 7 in (_GROUP, _END_OF_GROUP):
+            depth += 1 if tag & 7 == _GROUP else -1
+            if not depth:
+                return position if tag >> 3 == number else MALFORMED
+        else:
+            position = _wire_value(data, position, stop, tag & 7)[1]
+    return MALFORMED
+
+
+@_helper
+def _field_at(data: Bytes, position: int, stop: int) -> tuple[int, int, int]:
+    """The tag, value and end of a field. A group is given as a delimited value, which ends with its closing tag."""
+    tag, position = _varint(data, position, stop)
+    if tag < 8:
+        return 0, 0, MALFORMED
+    if tag & 7 == _GROUP:
+        return tag - _GROUP + _DELIMITED, position, _end_of_group(data, position, stop, tag >> 3)
+    if tag & 7 == _END_OF_GROUP and position == stop:
+        return 0, 0, position
+    value, position = _wire_value(data, position, stop, tag & 7)
+    return tag, value, position
+
+
+@_helper
 def _next_field(data: Bytes, position: int, stop: int, number: int) -> tuple[int, int, int]:
     """The wire type, value and end of the field's next occurrence. Without one, the wire type is -1."""
     while 0 <= position < stop:
-        tag, position = _varint(data, position, stop)
-        if tag < 8:
-            return -1, 0, MALFORMED
-        value, position = _wire_value(data, position, stop, tag & 7)
+        tag, value, position = _field_at(data, position, stop)
         if tag >> 3 == number and position >= 0:
             return tag & 7, value, position
     return -1, 0, position
 
 
 @_helper
-def _last_field(data: Bytes, position: int, stop: int, number: int, wire: int) -> tuple[int, int]:
-    """The value and the end of the occurrence that counts. Without one, both are 0."""
-    value = after = 0
+def _last_field(data: Bytes, position: int, stop: int, number: int, wire: int) -> tuple[int, int, int]:
+    """The value and the end of the last occurrence, and how many there are. Without one, all are 0."""
+    value = after = count = 0
     while 0 <= position < stop:
         found, candidate, position = _next_field(data, position, stop, number)
         if found == wire:
-            value, after = candidate, position
-    return value, after if position >= 0 else MALFORMED
+            value, after, count = candidate, position, count + 1
+    return value, after if position >= 0 else MALFORMED, count
+
+
+@_helper
+def _has_rival(data: Bytes, position: int, stop: int, layout: Layout, rivals: int) -> bool:
+    first, count = layout.nodes[rivals, plan.FIRST], layout.nodes[rivals, plan.COUNT]
+    while 0 <= position < stop:
+        tag, _, position = _field_at(data, position, stop)
+        for entry in range(first, first + count):
+            if layout.entries[entry, plan.NUMBER] == tag >> 3:
+                return True
+    return False
 
 
 @_helper
@@ -359,15 +465,59 @@ def _wire_type(kind: int) -> int:
 
 
 @_helper
+def _whole(data: Bytes, start: int, stop: int, number: int) -> int:
+    return _last_field(data, start, stop, number, _VARINT)[0]
+
+
+@_helper
+def _write_zone(out: Bytes, end: int, data: Bytes, start: int, stop: int) -> int:
+    """Ends the text of a google.type.DateTime with its offset or its zone's name, if it has one."""
+    offset, offset_end, _ = _last_field(data, start, stop, 8, _DELIMITED)
+    zone, zone_end, _ = _last_field(data, start, stop, 9, _DELIMITED)
+    if zone_end > offset_end:
+        name, name_end, _ = _last_field(data, zone, zone_end, 1, _DELIMITED)
+        if name_end < 0:
+            return MALFORMED
+        after = _write_text(out, end, data, name, name_end, plan.STRING)
+        out[end] = _SPACE
+        return after
+    if offset_end > 0:
+        seconds, seconds_end, _ = _last_field(data, offset, offset_end, 1, _VARINT)
+        if seconds_end < 0 or seconds % 60:
+            return MALFORMED
+        end = _write_digits(out, _put(out, end, _MINUS if seconds < 0 else _PLUS), abs(seconds) // 3600, 2)
+        end = _write_digits(out, _put(out, end, _COLON), abs(seconds) // 60 % 60, 2)
+    return _put(out, end, _QUOTE)
+
+
+@_helper
+def _write_civil(out: Bytes, end: int, data: Bytes, start: int, stop: int, kind: int) -> int:
+    """The parts are written as they are. A month of 0 or 13 is refused when the text is read as a time."""
+    end, number = _put(out, end, _QUOTE), 1
+    for mark in (_MINUS, _COLON):
+        if kind != (plan.CIVIL_TIME if mark == _MINUS else plan.CIVIL_DATE):
+            first, second = _whole(data, start, stop, number), _whole(data, start, stop, number + 1)
+            end = _put(out, end, _LETTER_T) if number > 1 else end
+            end, number = _write_three(out, end, first, second, _whole(data, start, stop, number + 2), mark), number + 3
+    nanos = 0 if kind == plan.CIVIL_DATE else _whole(data, start, stop, number)
+    if not 0 <= nanos < 10**9:
+        return MALFORMED
+    end = _write_fraction(out, end, nanos // 1000)
+    return _write_zone(out, end, data, start, stop) if kind == plan.CIVIL_DATE_TIME else _put(out, end, _QUOTE)
+
+
+@_helper
 def _write_well_known(out: Bytes, end: int, data: Bytes, start: int, stop: int, kind: int) -> int:
-    first, first_end = _last_field(data, start, stop, 1, _VARINT if kind == plan.TIMESTAMP else _DELIMITED)
-    second, third = _last_field(data, start, stop, 2, _VARINT)[0], _last_field(data, start, stop, 3, _VARINT)[0]
+    first, first_end, _ = _last_field(data, start, stop, 1, _VARINT if kind == plan.TIMESTAMP else _DELIMITED)
     if first_end < 0:
         return MALFORMED
+    if kind >= plan.CIVIL_DATE:
+        return _write_civil(out, end, data, start, stop, kind)
+    second, third = _whole(data, start, stop, 2), _whole(data, start, stop, 3)
     if kind == plan.SCALED_DECIMAL:
         return _write_decimal(out, end, data, first, first_end, third)
     if kind == plan.TIMESTAMP and 0 <= second < 10**9:
-        return _write_time(out, end, first // 86_400, first % 86_400 * 10**6 + second // 1000, True)
+        return _write_time(out, end, first // 86_400, first % 86_400 * 10**6 + second // 1000, plan.TIME)
     if kind == plan.MONEY and -(10**9) < third < 10**9:
         end = _write_digits(out, _put(out, end, _MINUS) if min(second, third) < 0 else end, abs(second), 1)
         return _write_digits(out, _put(out, end, _POINT), abs(third), 9)
@@ -377,17 +527,17 @@ def _write_well_known(out: Bytes, end: int, data: Bytes, start: int, stop: int, 
 @_helper
 def _write_symbol(out: Bytes, end: int, layout: Layout, node: int, value: int) -> int:
     """A value that is newer than the schema stays a number."""
-    nodes, entries, text, _ = layout
+    nodes, entries = layout.nodes, layout.entries
     for entry in range(nodes[node, plan.FIRST], nodes[node, plan.FIRST] + nodes[node, plan.COUNT]):
         if entries[entry, plan.NUMBER] == value:
-            return _copy(out, end, text, entries[entry, plan.LABEL], entries[entry, plan.ABSENT])
+            return _write_label(out, end, layout, entry)
     return _write_signed(out, end, value)
 
 
 @_helper
 def _pick_message(data: Bytes, position: int, stop: int, layout: Layout) -> tuple[int, int]:
     """A record opens with its message's position in the file. An empty list of positions stands for the first."""
-    nodes, entries, _, node = layout
+    nodes, entries, _, node, _ = layout
     count, position = _varint(data, position, stop)
     if not 0 <= _unzigzag(count) < MAX_NESTING:
         return 0, MALFORMED
@@ -420,7 +570,7 @@ def _next_item(data: Bytes, stack: Ints, top: int, number: int, wire: int) -> tu
 def _protobuf_record(
     data: Bytes, position: int, after: int, layout: Layout, out: Bytes, end: int, slots: Ints, stack: Ints
 ) -> int:
-    nodes, entries, text, _ = layout
+    nodes, entries, text, _, doubts = layout
     node, value = _pick_message(data, position, after, layout)
     limit, top = end + MAX_ROW_BYTES, -1
     if value < 0:
@@ -428,7 +578,9 @@ def _protobuf_record(
     while True:
         # `value` is a number, or the start of bytes that stop at `after`.
         kind = nodes[node, plan.KIND]
-        if kind in (plan.RECORD, plan.WRAPPER):
+        if nodes[node, plan.STAND_IN] >= 0:
+            end = _write_label(out, end, layout, nodes[node, plan.STAND_IN])
+        elif kind >= plan.RECORD:
             top += 1
             if top >= MAX_NESTING:
                 return TOO_DEEP
@@ -452,11 +604,12 @@ def _protobuf_record(
                 return end
             owner, entry = stack[top, _NODE], stack[top, _ENTRY]
             # A wrapper stands for the first of its fields that it has.
-            wraps, written = nodes[owner, plan.KIND] == plan.WRAPPER, stack[top, _WRITTEN] > 0
+            kind, written = nodes[owner, plan.KIND], stack[top, _WRITTEN] > 0
+            wraps = kind == plan.WRAPPER
             if entry == nodes[owner, plan.FIRST] + nodes[owner, plan.COUNT] or (
                 wraps and written and not stack[top, _SCAN]
             ):
-                end = end if wraps else _put(out, end, _CLOSE_OBJECT)
+                end = _put(out, end, _CLOSE_OBJECT) if kind == plan.RECORD else end
                 end = _copy(out, end, _NULL, 0, len(_NULL)) if wraps and not written else end
                 top -= 1
                 continue
@@ -467,20 +620,32 @@ def _protobuf_record(
                 entries[entry, plan.END],
             )
             wire = _wire_type(nodes[node, plan.KIND])
-            if entries[entry, plan.REPEATED]:
+            repeated = entries[entry, plan.REPEATED]
+            if repeated:
+                is_object = repeated == plan.AS_BACKWARD_OBJECT
                 if not stack[top, _SCAN]:
-                    end = _put(out, _copy(out, _separate(out, end, stack, top), text, label, absent), _OPEN_LIST)
+                    end = _copy(out, _separate(out, end, stack, top), text, label, absent)
+                    end = _put(out, end, _OPEN_OBJECT if is_object else _OPEN_LIST)
                     stack[top, _SCAN], stack[top, _PACKED_STOP], stack[top, _LEFT] = stack[top, _START], 0, 0
                 value, after = _next_item(data, stack, top, number, wire)
                 if after > 0:
-                    end = _put(out, end, _COMMA) if stack[top, _LEFT] else end
+                    end = _begin_item(out, end, slots, stack, top, stack[top, _LEFT], repeated != plan.AS_LIST)
                     stack[top, _LEFT] += 1
                     break
-                end, stack[top, _SCAN] = _put(out, end, _CLOSE_LIST), 0
+                if repeated != plan.AS_LIST and stack[top, _LEFT] > 1:
+                    _turn_items(out, end, slots, stack, top)
+                end, stack[top, _SCAN] = _put(out, end, _CLOSE_OBJECT if is_object else _CLOSE_LIST), 0
             else:
-                value, after = _last_field(data, stack[top, _START], stack[top, _STOP], number, wire)
+                start, stop = stack[top, _START], stack[top, _STOP]
+                rivals = entries[entry, plan.RIVALS]
+                value, after, count = _last_field(data, start, stop, number, wire)
+                if doubts and after > 0:
+                    in_parts = count > 1 and nodes[node, plan.KIND] >= plan.SCALED_DECIMAL
+                    if in_parts or (rivals >= 0 and _has_rival(data, start, stop, layout, rivals)):
+                        return DOUBTFUL
                 if after > 0 or absent < absent_end:
-                    end = _copy(out, _separate(out, end, stack, top), text, label, absent if after > 0 else absent_end)
+                    end = end if kind == plan.PAIR else _separate(out, end, stack, top)
+                    end = _copy(out, end, text, label, absent if after > 0 else absent_end)
             stack[top, _ENTRY] += 1
             if after < 0:
                 return MALFORMED

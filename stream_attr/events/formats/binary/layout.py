@@ -3,30 +3,43 @@
 A node is a type. Its entries are a record's fields, a union's branches, an enum's symbols or a list's one item type.
 """
 
-import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stream_attr.core.arrays import Ints
-from stream_attr.events.table import loose
+from stream_attr.events.formats.binary.asked import Asked
 
 # A node's columns. SIZE is the length of a fixed type, or -1. SCALE is a decimal's places or a time's ticks in a day.
-KIND, FIRST, COUNT, SIZE, SCALE = range(5)
+# STAND_IN is the entry whose label is written in place of the value, or -1.
+KIND, FIRST, COUNT, SIZE, SCALE, STAND_IN = range(6)
 # An entry's columns. Its label is `text[LABEL:ABSENT]`; what is written when it is absent is `text[ABSENT:END]`.
-NODE, LABEL, ABSENT, END, NUMBER, REPEATED = range(6)
+# RIVALS is a node whose entries have the numbers of the other fields in its `oneof`, or -1.
+NODE, LABEL, ABSENT, END, NUMBER, REPEATED, RIVALS = range(7)
+# What REPEATED holds. The last of two equal keys counts, but in our JSON the first does, so maps are written backwards.
+SINGLE, AS_LIST, AS_BACKWARD_LIST, AS_BACKWARD_OBJECT = range(4)
 # Kinds of node. Numbers come first, in the order of Protobuf's wire types: variable length, 64 bits, 32 bits.
-BOOLEAN, ZIGZAG, SIGNED, UNSIGNED, ENUM, TIME, LOCAL_TIME = range(7)
-DOUBLE, SIGNED_64, UNSIGNED_64 = range(7, 10)
-FLOAT, SIGNED_32, UNSIGNED_32 = range(10, 13)
-STRING, BYTES, UUID, DECIMAL, SCALED_DECIMAL, TIMESTAMP, MONEY, RECORD, WRAPPER = range(13, 22)
-NULL, UNION, ARRAY, MAP, INDEX = range(22, 27)
+BOOLEAN, ZIGZAG, SIGNED, UNSIGNED, ENUM, TIME, LOCAL_TIME, DATE, TIME_OF_DAY = range(9)
+DOUBLE, SIGNED_64, UNSIGNED_64 = range(9, 12)
+FLOAT, SIGNED_32, UNSIGNED_32 = range(12, 15)
+STRING, BYTES, UUID, DECIMAL, BIG_DECIMAL = range(15, 20)
+# From here on, a Protobuf value is a message. A pair is a map's item, written as `key: value`.
+SCALED_DECIMAL, TIMESTAMP, MONEY, CIVIL_DATE, CIVIL_TIME, CIVIL_DATE_TIME, RECORD, WRAPPER, PAIR = range(20, 29)
+NULL, UNION, ARRAY, MAP, BACKWARD_MAP, INDEX = range(29, 35)
 _MAX_NODES = 100_000
 
-# The paths that are still to be followed, each as its loosely spelled steps. None asks for everything.
-Paths = frozenset[tuple[str, ...]] | None
+
+class Rules(Enum):
+    NEW_NAME = auto()
+    # For a name that began before version 0.3, and goes on taking the types that we do not know as it did.
+    OLD_NAME = auto()
+    # As OLD_NAME, with ids as in version 0.2: for records that are sent on to a stream, which cannot tell their types.
+    FORMER_IDS = auto()
+    # For `Table.former`.
+    VERSION_0_2 = auto()
 
 
 class Layout(NamedTuple):
@@ -34,6 +47,22 @@ class Layout(NamedTuple):
     entries: Ints
     text: NDArray[np.uint8]
     root: int
+    # Whether a Protobuf message that comes in parts, or has two fields of one `oneof`, is left to the library.
+    doubts: bool = False
+
+    def equals(self, other: "Layout") -> bool:
+        arrays = (self.nodes, other.nodes), (self.entries, other.entries), (self.text, other.text)
+        return self.root == other.root and all(np.array_equal(*pair) for pair in arrays)
+
+
+class LaidOut(NamedTuple):
+    """A schema, ready to read records with."""
+
+    layout: Layout
+    # The names of the types at which columns end that are neither text nor numbers.
+    odd_types: Mapping[str, set[str]]
+    # Writes a record that the layout doubts in its plain form, or gives None if it is damaged.
+    settle: Callable[[bytes], bytes | None] = lambda record: None
 
 
 class Entry(NamedTuple):
@@ -42,7 +71,8 @@ class Entry(NamedTuple):
     label: str = ""
     absent: str = ""
     number: int = 0
-    repeated: bool = False
+    repeated: int = SINGLE
+    rivals: int = -1
 
 
 class LayoutBuilder:
@@ -50,11 +80,14 @@ class LayoutBuilder:
         self._nodes: list[list[int]] = []
         self._entries: list[tuple[int, ...]] = []
         self._text = bytearray()
+        self._odd_types: dict[str, set[str]] = {}
 
-    def add(self, kind: int, entries: Sequence[Entry] = (), *, size: int = -1, scale: int = 0) -> int:
+    def add(
+        self, kind: int, entries: Sequence[Entry] = (), *, size: int = -1, scale: int = 0, stand_in: str = ""
+    ) -> int:
         if len(self._nodes) >= _MAX_NODES:
             raise ValueError(f"it has over {_MAX_NODES:,} types")
-        self._nodes.append([kind, 0, 0, size, scale])
+        self._nodes.append([kind, 0, 0, size, scale, self._append(Entry(0, stand_in)) if stand_in else -1])
         node = len(self._nodes) - 1
         self.fill(node, entries)
         return node
@@ -63,25 +96,21 @@ class LayoutBuilder:
         """A type that holds itself is added first, and filled once its entries can name it."""
         self._nodes[node][FIRST], self._nodes[node][COUNT] = len(self._entries), len(entries)
         for entry in entries:
-            label = len(self._text)
-            self._text += entry.label.encode()
-            absent = len(self._text)
-            self._text += entry.absent.encode()
-            self._entries.append((entry.node, label, absent, len(self._text), entry.number, entry.repeated))
+            self._append(entry)
 
-    def finish(self, root: int) -> Layout:
-        entries = np.array(self._entries, np.int64).reshape(-1, REPEATED + 1)
-        return Layout(np.array(self._nodes, np.int64), entries, np.array(self._text, np.uint8), root)
+    def _append(self, entry: Entry) -> int:
+        label = len(self._text)
+        self._text += entry.label.encode()
+        absent = len(self._text)
+        self._text += entry.absent.encode()
+        self._entries.append((entry.node, label, absent, len(self._text), entry.number, entry.repeated, entry.rivals))
+        return len(self._entries) - 1
 
+    def note_odd_type(self, asked: Asked, name: str) -> None:
+        for path in asked.ending:
+            self._odd_types.setdefault(path.column, set()).add(name)
 
-def paths_of(names: Iterable[str]) -> frozenset[tuple[str, ...]]:
-    return frozenset(tuple(map(loose, name.split("."))) for name in names)
-
-
-def descend(paths: Paths, names: Sequence[str]) -> tuple[str, Paths]:
-    """A field's label, under the first of its names that is asked for, and the paths into it. Or "" if none is."""
-    for name in names:
-        tails = None if paths is None else frozenset(path[1:] for path in paths if path[0] == loose(name))
-        if tails is None or tails:
-            return f"{json.dumps(name)}:", None if tails is None or () in tails else tails
-    return "", None
+    def finish(self, root: int) -> LaidOut:
+        entries = np.array(self._entries, np.int64).reshape(-1, RIVALS + 1)
+        layout = Layout(np.array(self._nodes, np.int64), entries, np.array(self._text, np.uint8), root)
+        return LaidOut(layout, self._odd_types)

@@ -1,25 +1,21 @@
 """Lays out a Protobuf schema: every message of its file, since each record says which one it is."""
 
-import base64
 import json
-import re
-import subprocess
-import sys
-from collections.abc import Iterable, Mapping
-from importlib.util import find_spec
-from pathlib import Path
-from tempfile import TemporaryDirectory
+from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Any
 
-from stream_attr.errors import ConfigError
 from stream_attr.events.formats.binary import layout
-from stream_attr.events.formats.binary.layout import Entry, Layout, LayoutBuilder, Paths, descend
-
-try:
-    from google.protobuf.descriptor_pb2 import FieldDescriptorProto, FileDescriptorProto, FileDescriptorSet
-    from google.protobuf.message import DecodeError
-except ImportError:
-    raise ConfigError("A topic holds Protobuf records. Install 'stream-attr[protobuf]' to read them.") from None
+from stream_attr.events.formats.binary.asked import Asked
+from stream_attr.events.formats.binary.descriptors import (
+    Descriptors,
+    FieldDescriptorProto,
+    FileDescriptorProto,
+    in_plain_form,
+)
+from stream_attr.events.formats.binary.layout import Entry, LaidOut, LayoutBuilder, Rules
+from stream_attr.events.table import loose
+from stream_attr.events.values.roles import AS_ANYTHING, AS_PART_OF_TIME, AS_TEXT, AS_TIME, Role
 
 _SCALARS = {
     getattr(FieldDescriptorProto, f"TYPE_{name}"): kind
@@ -39,11 +35,16 @@ _SCALARS = {
     }.items()
     for name in names.split()
 }
-# Registries do not list these among a schema's references.
+_ONLY_TEXT = {layout.BOOLEAN: "bool", layout.BYTES: "bytes"}
+_ZEROS = {layout.BOOLEAN: "false", layout.STRING: '""', layout.BYTES: '""'}
+# Messages that stand for one value, with the roles that each is good for.
 _AS_ONE_VALUE = {
-    "google.protobuf.Timestamp": layout.TIMESTAMP,
-    "google.type.Money": layout.MONEY,
-    "confluent.type.Decimal": layout.SCALED_DECIMAL,
+    "google.protobuf.Timestamp": (layout.TIMESTAMP, AS_TIME),
+    "google.type.Money": (layout.MONEY, AS_TEXT | {Role.AMOUNT}),
+    "confluent.type.Decimal": (layout.SCALED_DECIMAL, AS_ANYTHING),
+    "google.type.Date": (layout.CIVIL_DATE, AS_TIME),
+    "google.type.TimeOfDay": (layout.CIVIL_TIME, AS_PART_OF_TIME),
+    "google.type.DateTime": (layout.CIVIL_DATE_TIME, AS_TIME),
 }
 _WRAPPERS = {
     "google.type.Decimal": layout.STRING,
@@ -55,143 +56,191 @@ _WRAPPERS = {
     **{f"google.protobuf.Int{bits}Value": layout.SIGNED for bits in (32, 64)},
     **{f"google.protobuf.UInt{bits}Value": layout.UNSIGNED for bits in (32, 64)},
 }
-_STRUCT = "google.protobuf.Struct"
-_ZEROS = {layout.BOOLEAN: "false", layout.STRING: '""', layout.BYTES: '""'}
-_BUILT_IN_SOURCES = {
-    "confluent/meta.proto": """package confluent; import "google/protobuf/descriptor.proto";
-        message Meta { string doc = 1; map<string, string> params = 2; repeated string tags = 3; }"""
-    + "".join(
-        f"extend google.protobuf.{owner}Options {{ Meta {option}_meta = 1088; }}"
-        for owner, option in (
-            *(("File", "file"), ("Message", "message"), ("Field", "field")),
-            *(("Enum", "enum"), ("EnumValue", "enum_value")),
-        )
-    ),
-    "confluent/type/decimal.proto": "package confluent.type; message Decimal {}",
-    **{
-        f"google/type/{name.lower()}.proto": f"package google.type; message {name} {{}}"
-        for name in ("Money", "Decimal", "Date", "DateTime", "TimeOfDay", "LatLng")
-    },
-}
-_COMPILER_SECONDS = 60
+_STRUCT, _VALUE, _LIST = (f"google.protobuf.{name}" for name in ("Struct", "Value", "ListValue"))
+_KNOWN = {*_AS_ONE_VALUE, *_WRAPPERS, _STRUCT, _VALUE, _LIST}
+_KNOWN_IN_0_2 = _KNOWN - {_VALUE, _LIST, *(f"google.type.{name}" for name in ("Date", "TimeOfDay", "DateTime"))}
 
 
-def protobuf_layout(text: str, references: Mapping[str, str], paths: Paths, ids: Paths) -> Layout:
-    """A number that is absent is 0, as Protobuf has it, except on the paths of `ids`: there 0 would join strangers."""
-    *others, own = _files(text, references)
-    reader = _SchemaReader([*others, own])
-    return reader.builder.finish(reader.index(own.package, own.message_type, -1, paths, ids))
+def protobuf_layout(descriptors: Descriptors, asked: Asked, rules: Rules = Rules.NEW_NAME) -> LaidOut:
+    """A number that is absent is 0, as Protobuf has it, except in an id: there 0 would join strangers."""
+    reader = _SchemaReader(descriptors.built_in, rules)
+    messages = list(descriptors.own.message_types_by_name.values())
+    laid_out = reader.builder.finish(reader.index(messages, -1, asked))
+    doubting = laid_out.layout._replace(doubts=rules is not Rules.VERSION_0_2)
+    return laid_out._replace(layout=doubting, settle=partial(_settled, messages))
 
 
-def _files(text: str, references: Mapping[str, str]) -> list[Any]:
-    """The schema's own file comes last."""
-    try:
-        compiled = [base64.b64decode(each, validate=True) for each in (*references.values(), text)]
-        return list(map(FileDescriptorProto.FromString, compiled))
-    except (ValueError, DecodeError):
-        return _compile(text, references)
+def _settled(messages: list[Any], record: bytes) -> bytes | None:
+    """The kernel has checked the positions that the record opens with."""
+    numbers = _zigzags(record)
+    count, start = next(numbers)
+    message = messages[0]
+    for _ in range(count):
+        position, start = next(numbers)
+        message = messages[position]
+        messages = message.nested_types
+    body = in_plain_form(message, record[start:])
+    return None if body is None else record[:start] + body
 
 
-def _compile(text: str, references: Mapping[str, str]) -> list[Any]:
-    if find_spec("grpc_tools") is None:
-        raise ConfigError("The registry gives Protobuf schemas as source. Install 'stream-attr[protobuf]' for that.")
-    built_in = {name: f'syntax = "proto3"; {source}' for name, source in _BUILT_IN_SOURCES.items()}
-    with TemporaryDirectory(prefix="stream-attr-") as folder:
-        for name, source in {**built_in, **references, "_own.proto": text}.items():
-            if not re.fullmatch(r"(?:\w[\w.\-]{0,99}/){0,20}\w[\w.\-]{0,99}", name):
-                raise ValueError(f"it imports {name}, which is no relative path")
-            Path(folder, name).parent.mkdir(parents=True, exist_ok=True)
-            Path(folder, name).write_text(source, encoding="utf-8")
-        flags = ["-I.", "--include_imports", "--descriptor_set_out=.compiled", "_own.proto"]
-        # -P keeps the schemas' folder off the path from which Python imports.
-        command = [sys.executable, "-P", "-m", "grpc_tools.protoc", *flags]
-        ran = subprocess.run(command, cwd=folder, capture_output=True, timeout=_COMPILER_SECONDS, check=False)
-        if ran.returncode < 0:
-            raise OSError(f"protoc was ended by signal {-ran.returncode}")
-        if ran.returncode:
-            raise ValueError(ran.stderr.decode(errors="replace").strip())
-        return list(FileDescriptorSet.FromString(Path(folder, ".compiled").read_bytes()).file)
+def _zigzags(data: bytes) -> Iterator[tuple[int, int]]:
+    """Each number, which is not negative, and where it ends."""
+    value = shift = 0
+    for end, byte in enumerate(data, start=1):
+        value, shift = value | (byte & 127) << shift, shift + 7
+        if byte < 128:
+            yield value % 2**64 >> 1, end
+            value = shift = 0
 
 
 class _SchemaReader:
-    def __init__(self, files: Iterable[Any]) -> None:
-        self.builder = LayoutBuilder()
-        # Each message with whether its scalars are 0 when absent, as in proto3.
-        self._messages: dict[str, tuple[Any, bool]] = {}
-        self._enums: dict[str, Any] = {}
-        self._nodes: dict[tuple[str, Paths, Paths], int] = {}
-        for file in files:
-            self._declare(file.package, file.message_type, file.enum_type, file.syntax == "proto3")
+    def __init__(self, built_in: frozenset[str], rules: Rules) -> None:
+        self.builder, self._built_in, self._rules = LayoutBuilder(), built_in, rules
+        self._as_in_0_2 = rules is Rules.VERSION_0_2
+        self._known = _KNOWN_IN_0_2 if self._as_in_0_2 else _KNOWN
+        self._nodes: dict[tuple[str, Asked], int] = {}
 
-    def _declare(self, scope: str, messages: Iterable[Any], enums: Iterable[Any], implicit: bool) -> None:
-        self._enums.update((_within(scope, enum.name), enum) for enum in enums)
-        for message in messages:
-            self._messages[_within(scope, message.name)] = message, implicit
-            self._declare(_within(scope, message.name), message.nested_type, message.enum_type, implicit)
-
-    def index(self, scope: str, messages: Iterable[Any], own: int, paths: Paths, ids: Paths) -> int:
+    def index(self, messages: Iterable[Any], own: int, asked: Asked) -> int:
         """A message's node, in SIZE, and the messages declared inside it, which a record picks by position."""
-        entries = []
-        for message in messages:
-            name = _within(scope, message.name)
-            entries.append(Entry(self.index(name, message.nested_type, self._message(name, paths, ids), paths, ids)))
+        entries = [Entry(self.index(each.nested_types, self._record(each, asked), asked)) for each in messages]
         return self.builder.add(layout.INDEX, entries, size=own)
 
-    def _message(self, name: str, paths: Paths, ids: Paths) -> int:
-        if (name, paths, ids) not in self._nodes:
-            node = self._nodes[name, paths, ids] = self.builder.add(layout.RECORD)
-            entries = [self._field(field, name, paths, ids) for field in self._messages[name][0].field]
-            self.builder.fill(node, [entry for entry in entries if entry])
-        return self._nodes[name, paths, ids]
+    def _record(self, message: Any, asked: Asked) -> int:
+        if (message.full_name, asked) not in self._nodes:
+            self.builder.note_odd_type(asked, f"Protobuf {message.full_name}")
+            node = self._nodes[message.full_name, asked] = self.builder.add(layout.RECORD)
+            self.builder.fill(node, [entry for field in message.fields for entry in self._entries(field, asked)])
+        return self._nodes[message.full_name, asked]
 
-    def _field(self, field: Any, owner: str, paths: Paths, ids: Paths) -> Entry | None:
-        label, inner = descend(paths, [field.name])
-        if not label or field.type == FieldDescriptorProto.TYPE_GROUP:
-            return None
-        repeated = field.label == FieldDescriptorProto.LABEL_REPEATED
-        holds_id, inner_ids = descend(ids or frozenset(), [field.name])
-        name = self._resolve(field.type_name, owner) if field.type_name else None
-        if not field.type_name:
-            kind = _SCALARS[field.type]
-            node, zero = self.builder.add(kind), "" if holds_id else _ZEROS.get(kind, "0")
-        elif name is None:
-            return None
-        elif name in self._enums:
-            symbols = [Entry(0, json.dumps(each.name), number=each.number) for each in self._enums[name].value]
-            node, zero = self.builder.add(layout.ENUM, symbols), symbols[0].label
+    def _entries(self, field: Any, asked: Asked) -> Iterator[Entry]:
+        label, inner = asked.field([field.name])
+        if not label or self._left_out(field, inner):
+            return
+        pair = field.message_type if field.message_type and field.message_type.GetOptions().map_entry else None
+        if field.is_repeated:
+            self.builder.note_odd_type(inner, "Protobuf map" if pair else "Protobuf repeated field")
+        if pair and self._is_object(pair, inner):
+            held, inner, repeated = pair.fields_by_number[2], inner.map_value(), layout.AS_BACKWARD_OBJECT
+        elif field.is_repeated:
+            held, inner = field, inner._replace(whole=True) if self._as_in_0_2 else inner.list_item()
+            repeated = layout.AS_BACKWARD_LIST if pair and not self._as_in_0_2 else layout.AS_LIST
         else:
-            node, zero = self._composite(name, None if repeated else inner, inner_ids), ""
-        implicit = self._messages[owner][1] and not field.HasField("oneof_index") and not field.proto3_optional
-        absent = zero if implicit else json.dumps(field.default_value) if field.default_value else ""
-        return Entry(node, label, "" if repeated else absent, field.number, repeated)
+            held, repeated = field, layout.SINGLE
+        oneof = [each.number for each in field.containing_oneof.fields] if field.containing_oneof else []
+        entry = partial(Entry, number=field.number, repeated=repeated, rivals=self._rivals(field.number, oneof))
+        # `price` is one value, and `price.currency_code` is a field. Where both are asked for, each needs its own key.
+        named = frozenset(path for path in inner.paths if self._names_field(held.message_type, path.steps))
+        parts = [(label, inner)]
+        if named and named != inner.paths:
+            parts = [(label, inner._replace(paths=inner.paths - named))]
+            if repeated or any(len(path.steps) > 1 for path in named):
+                # A path that finds nothing under its exact key goes on to a loose spelling, though slowly.
+                parts.append((f"{json.dumps(field.name + ' ')}:", Asked(named, whole=False)))
+            else:
+                for each in self._fields_alone(held.message_type, Asked(named, whole=False)):
+                    yield entry(each.node, f'"{field.name}.{each.label[1:]}')
+        for key, part in parts:
+            node, absent = self._value(held, part)
+            if pair and repeated == layout.AS_BACKWARD_OBJECT:
+                node = self._pair(_SCALARS[pair.fields_by_number[1].type], node, absent)
+            yield entry(node, key, "" if repeated else absent)
 
-    def _composite(self, name: str, paths: Paths, ids: Paths) -> int:
-        add = self.builder.add
+    def _fields_alone(self, message: Any, asked: Asked) -> Iterator[Entry]:
+        """For each field that is asked for, its label and a node that reads the message as that field."""
+        for each in (entry for field in message.fields for entry in self._entries(field, asked)):
+            yield Entry(self.builder.add(layout.WRAPPER, [each._replace(label="")]), each.label)
+
+    def _left_out(self, field: Any, asked: Asked) -> bool:
+        """Version 0.2 read a built-in type that it did not know as empty. An old name still takes such rows."""
+        held = field.message_type or field.enum_type
+        if held is None or held.file.name not in self._built_in or held.full_name in self._known:
+            return False
+        is_single_value = field.enum_type and not field.is_repeated
+        return self._as_in_0_2 or (self._rules is Rules.OLD_NAME and bool(asked.ending) and not is_single_value)
+
+    def _is_object(self, pair: Any, asked: Asked) -> bool:
+        """Otherwise the map is a list of keys and values, where a path may take a position or GA4's `*_value`."""
+        key, value = pair.fields_by_number[1], pair.fields_by_number[2].message_type
+        fields = value.fields if value and value.full_name not in self._known else ()
+        by_position = any(
+            path.steps[1:2] in (("key",), ("value",)) and path.steps[0].isdecimal() for path in asked.paths
+        )
+        as_list = by_position or any(each.name.endswith("_value") for each in fields)
+        return not self._as_in_0_2 and not (as_list and key.type == FieldDescriptorProto.TYPE_STRING)
+
+    def _names_field(self, message: Any, steps: tuple[str, ...]) -> bool:
+        if self._as_in_0_2 or not steps or not message or message.full_name not in (*_AS_ONE_VALUE, *_WRAPPERS):
+            return False
+        return any(loose(field.name) == steps[0] for field in message.fields)
+
+    def _value(self, field: Any, asked: Asked) -> tuple[int, str]:
+        """The node of a field's type, and what it reads as when it is absent."""
+        if field.message_type:
+            return self._message(field.message_type, asked), ""
+        if enum := field.enum_type:
+            stand_in = self._stand_in(asked, f"enum {enum.full_name}", AS_TEXT)
+            symbols = [Entry(0, json.dumps(each.name), number=each.number) for each in enum.values]
+            node = self.builder.add(layout.ENUM, symbols, stand_in=stand_in)
+            default = json.dumps(enum.values_by_number[field.default_value].name)
+        else:
+            node, stand_in = self._scalar(_SCALARS[field.type], asked)
+            value = field.default_value
+            default = json.dumps(value.hex() if isinstance(value, bytes) else value)
+        in_id = any(path.role is Role.ID for path in asked.paths)
+        if self._as_in_0_2:
+            in_id = any(path.role is Role.ID and not path.steps for path in asked.paths)
+            in_id &= not enum and not field.has_default_value
+        in_map = field.containing_type.GetOptions().map_entry and not self._as_in_0_2
+        implicit = not field.has_presence and not (self._as_in_0_2 and _is_edition(field.file))
+        if field.is_repeated or in_id or not (implicit or in_map or field.has_default_value):
+            return node, ""
+        return node, stand_in or default
+
+    def _scalar(self, kind: int, asked: Asked) -> tuple[int, str]:
+        if kind == layout.BOOLEAN:
+            self.builder.note_odd_type(asked, "Protobuf bool")
+        stand_in = self._stand_in(asked, _ONLY_TEXT[kind], AS_TEXT) if kind in _ONLY_TEXT else ""
+        return self.builder.add(kind, stand_in=stand_in), stand_in
+
+    def _message(self, message: Any, asked: Asked) -> int:
+        name = message.full_name
+        if name not in self._known or any(self._names_field(message, path.steps) for path in asked.paths):
+            return self._record(message, asked)
         if name in _AS_ONE_VALUE:
-            return add(_AS_ONE_VALUE[name])
+            kind, good_for = _AS_ONE_VALUE[name]
+            return self.builder.add(kind, stand_in=self._stand_in(asked, name, good_for))
         if name in _WRAPPERS:
-            return add(layout.WRAPPER, [Entry(add(_WRAPPERS[name]), "", _ZEROS.get(_WRAPPERS[name], "0"), 1)])
-        return self._struct() if name == _STRUCT else self._message(name, paths, ids)
+            node, stand_in = self._scalar(_WRAPPERS[name], asked)
+            return self.builder.add(layout.WRAPPER, [Entry(node, "", stand_in or _ZEROS.get(_WRAPPERS[name], "0"), 1)])
+        self.builder.note_odd_type(asked, f"Protobuf {name}")
+        return self._json_types()[name]
 
-    def _struct(self) -> int:
-        """As any map is: a list of keys and values, which a path enters by key."""
-        add, struct, value = self.builder.add, self.builder.add(layout.WRAPPER), self.builder.add(layout.WRAPPER)
-        pair = add(layout.RECORD, [Entry(add(layout.STRING), '"key":', "", 1), Entry(value, '"value":', "", 2)])
-        items = add(layout.WRAPPER, [Entry(value, number=1, repeated=True)])
-        choices = (add(layout.DOUBLE), add(layout.STRING), add(layout.BOOLEAN), struct, items)
-        self.builder.fill(struct, [Entry(pair, number=1, repeated=True)])
-        self.builder.fill(value, [Entry(node, number=number) for number, node in enumerate(choices, start=2)])
-        return struct
+    def _json_types(self) -> dict[str, int]:
+        add = self.builder.add
+        struct, value, items = nodes = [add(layout.WRAPPER) for _ in range(3)]
+        if self._as_in_0_2:
+            pair = add(layout.RECORD, [Entry(add(layout.STRING), '"key":', "", 1), Entry(value, '"value":', "", 2)])
+        else:
+            pair = self._pair(layout.STRING, value, "")
+        repeated = layout.AS_LIST if self._as_in_0_2 else layout.AS_BACKWARD_OBJECT
+        self.builder.fill(struct, [Entry(pair, number=1, repeated=repeated)])
+        self.builder.fill(items, [Entry(value, number=1, repeated=layout.AS_LIST)])
+        choices = enumerate((add(layout.DOUBLE), add(layout.STRING), add(layout.BOOLEAN), struct, items), start=2)
+        self.builder.fill(value, [Entry(node, number=n, rivals=self._rivals(n, range(1, 7))) for n, node in choices])
+        return dict(zip((_STRUCT, _VALUE, _LIST), nodes, strict=True))
 
-    def _resolve(self, name: str, scope: str) -> str | None:
-        """Some registries leave names as the source has them, to be sought from the innermost scope outward."""
-        steps = [] if name.startswith(".") else scope.split(".")
-        for depth in range(len(steps), -1, -1):
-            full = _within(".".join(steps[:depth]), name.removeprefix("."))
-            if any(full in known for known in (self._messages, self._enums, _AS_ONE_VALUE, _WRAPPERS, (_STRUCT,))):
-                return full
-        return None
+    def _pair(self, key_kind: int, value: int, absent: str) -> int:
+        quote = "" if key_kind == layout.STRING else '"'
+        key = Entry(self.builder.add(key_kind), quote, _ZEROS.get(key_kind, "0"), 1)
+        return self.builder.add(layout.PAIR, [key, Entry(value, f"{quote}:", absent or "null", 2)])
+
+    def _rivals(self, number: int, oneof: Iterable[int]) -> int:
+        others = [Entry(0, number=each) for each in oneof if each != number]
+        return self.builder.add(layout.UNION, others) if others else -1
+
+    def _stand_in(self, asked: Asked, name: str, good_for: frozenset[Role]) -> str:
+        return "" if self._as_in_0_2 else asked.stand_in(f"Protobuf {name}", good_for)
 
 
-def _within(scope: str, name: str) -> str:
-    return f"{scope}.{name}" if scope else name
+def _is_edition(file: Any) -> bool:
+    return bool(FileDescriptorProto.FromString(file.serialized_pb).syntax == "editions")

@@ -6,12 +6,13 @@ import polars as pl
 from stream_attr.core.arrays import Ints
 from stream_attr.core.columns import byte_grid
 from stream_attr.events.formats.binary import kernels
+from stream_attr.events.formats.binary.asked import Asked
 from stream_attr.events.formats.binary.avro import avro_layout
 from stream_attr.events.formats.binary.kernels import SLOT_BYTES, Bytes
-from stream_attr.events.formats.binary.layout import Layout
+from stream_attr.events.formats.binary.layout import LaidOut, Layout
 from stream_attr.events.table import MAX_NESTING, MAX_ROW_BYTES
 
-TOO_LARGE, TOO_DEEP = kernels.TOO_LARGE, kernels.TOO_DEEP
+TOO_LARGE, TOO_DEEP, DOUBTFUL = kernels.TOO_LARGE, kernels.TOO_DEEP, kernels.DOUBTFUL
 FAULTS = {
     kernels.MALFORMED: ("bad_record", "its bytes do not follow its schema; check the producer's serializer"),
     TOO_LARGE: ("too_large", f"the record is over the limit of {MAX_ROW_BYTES >> 20} MiB"),
@@ -21,7 +22,7 @@ _BYTES_PER_ROUND = 4 << 20
 
 
 def as_json_lines(data: Bytes, starts: Ints, stops: Ints, layout: Layout) -> tuple[bytes, Ints]:
-    """A line for each sound record, and for every record 0 or one of FAULTS. `kernels.rewrite` has the details."""
+    """A line for each sound record, and for every record 0, DOUBTFUL or one of FAULTS. See `kernels.rewrite`."""
     faults, blocks, done = np.zeros(len(stops), np.int64), [], 0
     # Memory that is never written to costs nothing.
     out = np.empty(kernels.ROOM_BYTES + _BYTES_PER_ROUND, np.uint8)
@@ -34,10 +35,21 @@ def as_json_lines(data: Bytes, starts: Ints, stops: Ints, layout: Layout) -> tup
     return b"".join(blocks), faults
 
 
+def as_settled_lines(data: Bytes, starts: Ints, stops: Ints, schema: LaidOut, faults: Ints) -> tuple[bytes, Ints]:
+    """Rewrites all records again, with the library's form of those that were DOUBTFUL."""
+    rows = np.flatnonzero(faults == DOUBTFUL)
+    # A record of no bytes is malformed.
+    settled = [schema.settle(data[starts[row] : stops[row]].tobytes()) or b"" for row in rows.tolist()]
+    edges, starts, stops = np.cumsum([len(data), *map(len, settled)]), starts.copy(), stops.copy()
+    starts[rows], stops[rows] = edges[:-1], edges[1:]
+    data = np.frombuffer(b"".join([data.tobytes(), *settled]), np.uint8)
+    return as_json_lines(data, starts, stops, schema.layout._replace(doubts=False))
+
+
 def load_compiled_code() -> None:
     """Compiles the kernels, or loads them from Numba's cache, before a record has to wait for that."""
     nothing = np.zeros(1, np.int64)
-    as_json_lines(np.frombuffer(b"\0", np.uint8), nothing, nothing, avro_layout('"null"', (), None))
+    as_json_lines(np.frombuffer(b"\0", np.uint8), nothing, nothing, avro_layout('"null"', (), Asked()).layout)
 
 
 def _spell_floats(out: Bytes, slots: Ints) -> None:
