@@ -5,6 +5,8 @@ import re
 import shutil
 import tomllib
 
+import duckdb
+import polars as pl
 import pytest
 
 import stream_attr
@@ -60,6 +62,15 @@ def test_the_examples_of_reports(tmp_path, demo):
     printed = follow(ROOT / "docs/reports.md", tmp_path, demo)
     assert "return_on_spend = revenue / spend" in printed and "adjusted" in printed
     assert sorted(path.name for path in (tmp_path / "advertisers").iterdir()) == ["bikes", "books", "coffee"]
+
+
+def test_the_examples_of_the_warehouse(tmp_path, demo):
+    shutil.copytree(demo, tmp_path / "demo")
+    page = ROOT / "docs/warehouse.md"
+    follow(page, tmp_path, demo)
+    (sql,) = re.findall(r"```sql\n(.*?)```", page.read_text(), re.DOTALL)
+    with duckdb.connect(tmp_path / "marketing.duckdb") as database:
+        assert set(pl.DataFrame(database.sql(sql))["advertiser_id"]) >= {"bikes", "books", "coffee"}
 
 
 @pytest.mark.parametrize("page", GUIDES, ids=lambda page: page.name)
