@@ -202,6 +202,11 @@ def test_a_load_that_fails_changes_nothing(project, warehouse):
     assert warehouse.rows() == before != {}
 
 
+def test_a_file_of_another_kind_does_not_pass_for_a_database(project):
+    project.replay()
+    assert "no DuckDB database" in Warehouse(f"duckdb:///{project.impressions}").load(project, status=1)
+
+
 def test_a_load_that_is_killed_after_removing_rows_loses_none(project, server):
     project.replay()
     server.load(project)

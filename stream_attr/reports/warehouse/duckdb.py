@@ -47,6 +47,10 @@ class Duckdb:
 
         try:
             with duckdb.connect(self.label, config=_SETTINGS) as connection:
+                # DuckDB opens a CSV or Parquet file as a database in memory, where a load would be lost.
+                kind = "SELECT type, path IS NOT NULL FROM duckdb_databases() WHERE database_name = current_database()"
+                if connection.execute(kind).fetchall() != [("duckdb", True)]:
+                    raise WarehouseError(f"{self.label} is no DuckDB database. Name a file that ends in .duckdb.")
                 connection.execute("SET enable_progress_bar = false")
                 connection.begin()
                 yield _Transaction(connection)
@@ -92,6 +96,8 @@ class _Transaction:
         for number, frame in enumerate(frames):
             if not number:
                 self.execute(f"CREATE TEMPORARY TABLE {sql} ({', '.join(column_definitions(frame.schema).values())})")
-            self._connection.register("stream_attr_frame", _ArrowStream(frame))
+            self._connection.register("stream_attr_frame", stream := _ArrowStream(frame))
             self.execute(f"INSERT INTO {sql} SELECT * FROM temp.main.stream_attr_frame")
+            # The transaction keeps every object that was ever registered, and would keep all the frames with them.
+            del stream.__arrow_c_stream__
         return sql
