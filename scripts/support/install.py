@@ -85,5 +85,5 @@ def kafka_classpath(artifact: str = "kafka_2.13", version: str | None = None) ->
 if __name__ == "__main__":
     kafka_classpath()
     postgresql()
-    for tool in ("redis-server", "chromium", "openssl"):
+    for tool in ("redis-server", "chromium", "firefox-esr", "openssl"):
         require(tool, tool)

@@ -51,21 +51,22 @@ def publish(place: Place, report: Report, *, parquet: bool = False) -> list[str]
     folders = {owner: name and f"{name}/" for owner, name in names.items()}
 
     def files() -> Iterator[tuple[str, Writer]]:
-        for owner, folder in folders.items():
+        # Pages are made in this thread, and meanwhile the others write rows.
+        for owner, page in ((each, "") for each in folders) if parquet else report.pages():
+            folder = folders[owner]
             rows, ratios = report.rows.table(owner), report.ratios.table(owner)
             if parquet:
                 yield folder + PARQUET, partial(write_parquet, rows)
             else:
                 yield folder + JSONL, partial(write_jsonl_table, rows)
                 yield folder + CSV, partial(write_csv_table, rows)
+                yield folder + PAGE, partial(_write_text, page)
             name, writer = (RATIOS_PARQUET, write_parquet) if parquet else (RATIOS, write_csv_table)
             if report.has_ratios:
                 yield folder + name, partial(writer, ratios)
             else:
                 # It would pass for the ratios of the new rows.
                 place.remove(folder + name)
-        for owner, page in () if parquet else report.pages():
-            yield folders[owner] + PAGE, partial(_write_text, page)
 
     place.create()
     _write_all(place, files())
@@ -87,7 +88,7 @@ def _tidy(place: Place, names: dict[str, str], existing: list[str]) -> Iterator[
     others = set(existing) - set(names.values())
     for value, name in names.items():
         if name != value:
-            yield f"{value!r} is in {name}, since it is no safe name for a folder, or another has it but for case."
+            yield f"{value!r} is in {name}, since it is no safe name for a folder, or is too like another."
         elif (second := with_digest(value)) in others:
             # Version 0.2.0 moved a value to this folder while another differed from it only in case.
             for file in REPORT_FILES:

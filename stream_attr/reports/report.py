@@ -1,7 +1,8 @@
 """One pass over the selected rows, which gathers all that files, pages, databases and the terminal get of them."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import Self
@@ -68,19 +69,8 @@ class Report:
             self.rows, self.ratios = (stack.enter_context(closing(Spool())) for _ in range(2))
             self._pages = stack.enter_context(PageBuilder(selection, facts))
             tabulators = [*([self._of_rows(with_release)] if rows else []), *([self._of_ratios()] if ratios else [])]
-            outlines = []
             pieces = selection.pieces(source, check_names=check_names) if isinstance(source, History) else [source]
-            for piece in pieces:
-                for each in tabulators:
-                    each.add(piece)
-                if page:
-                    self._pages.add(piece)
-                outlines.append(replace(piece.outline(), profile=None))
-                firsts = piece.rows.group_by("owner", maintain_order=True).agg(pl.col("release").min())
-                for owner, number in firsts.iter_rows():
-                    self.owners[owner] = min(number, self.owners.get(owner, number))
-            for each in tabulators:
-                each.finish()
+            outlines = self._gather(pieces, tabulators, page=page)
             outline = Released.joined(outlines)
             # For what is said of all the rows together, which covers the profile if any figure comes from it.
             self.outline = outline.with_profile() if selection.adjust else for_page(outline) if page else outline
@@ -94,6 +84,29 @@ class Report:
 
     def pages(self) -> Iterator[tuple[str, str]]:
         return self._pages.pages(self.outline)
+
+    def _gather(self, pieces: Iterable[Released], tabulators: list[_Tabulator], *, page: bool) -> list[Released]:
+        """Returns each piece's outline. The page takes in one piece while the next is read."""
+        outlines: list[Released] = []
+        with ThreadPoolExecutor(1) as beside:
+            adding: Future[None] | None = None
+            for piece in pieces:
+                for each in tabulators:
+                    each.add(piece)
+                if adding:
+                    adding.result()
+                if page:
+                    # The profile is looked up here, so that only this thread uses the ledger.
+                    adding = beside.submit(self._pages.add, for_page(piece))
+                outlines.append(replace(piece.outline(), profile=None))
+                firsts = piece.rows.group_by("owner", maintain_order=True).agg(pl.col("release").min())
+                for owner, number in firsts.iter_rows():
+                    self.owners[owner] = min(number, self.owners.get(owner, number))
+            for each in tabulators:
+                each.finish()
+            if adding:
+                adding.result()
+        return outlines
 
     def _of_rows(self, with_release: bool) -> _Tabulator:
         selection = self.selection

@@ -18,7 +18,7 @@ _BATCH_ROWS = 100_000
 _MOST_BYTES_IN_MEMORY = 32 << 20
 
 
-class _Scratch:
+class ScratchFile:
     """A temporary file that threads share. It has no name, so a killed run leaves no exact rows behind."""
 
     def __init__(self) -> None:
@@ -44,7 +44,7 @@ class _Scratch:
 class Table:
     """One owner's rows."""
 
-    _file: _Scratch
+    _file: ScratchFile
     _empty: pl.DataFrame
     height: int = 0
     # All its key fields, in the order in which they first occur.
@@ -74,7 +74,7 @@ class Table:
 
 class Spool:
     def __init__(self) -> None:
-        self._file = _Scratch()
+        self._file = ScratchFile()
         self._tables: dict[str, Table] = {}
         self._empty = pl.DataFrame()
 

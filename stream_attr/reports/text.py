@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import IO, Any
 
 import polars as pl
@@ -14,13 +14,21 @@ REPORT_FORMAT = 1
 _TIMES = ("window_start", "window_end")
 _FORMULA = r"^[=+\-@\t\r]"
 _WIDEST_KEY = 60
-_REMARKS = {"leaves_out_keys": "leaves out withheld keys", "incomplete": "may be incomplete"}
+
+
+def _once_a_run(column: pl.Series, spell: Callable[[pl.Expr], pl.Expr]) -> pl.Series:
+    """Neighbouring rows mostly share their query, times and noise, so each run of equal values is spelled once."""
+    values = column.rle().struct.field("value")
+    spelled = pl.select(spell(pl.lit(values))).to_series().alias(column.name)
+    return spelled if len(values) == len(column) else spelled.gather(column.rle_id())
+
+
+def _iso(instants: pl.Expr) -> pl.Expr:
+    return instants.cast(pl.Datetime("us")).dt.strftime("%Y-%m-%dT%H:%M:%S%.fZ")
 
 
 def iso_text(column: pl.Series) -> pl.Series:
-    distinct = column.unique()
-    spelled = distinct.cast(pl.Datetime("us")).dt.strftime("%Y-%m-%dT%H:%M:%S%.fZ")
-    return column.replace_strict(distinct, spelled, return_dtype=pl.String) if len(column) else column.cast(pl.String)
+    return _once_a_run(column, _iso)
 
 
 def json_lines(frame: pl.DataFrame, times: Sequence[str] = _TIMES) -> pl.Series:
@@ -28,9 +36,11 @@ def json_lines(frame: pl.DataFrame, times: Sequence[str] = _TIMES) -> pl.Series:
     members = []
     for name, dtype in frame.schema.items():
         if name in times:
-            value = pl.concat_str(pl.lit('"'), pl.lit(iso_text(frame[name])), pl.lit('"'))
+            value = pl.lit(_once_a_run(frame[name], lambda instants: '"' + _iso(instants) + '"'))
+        elif dtype == pl.String and name != "key":
+            value = pl.lit(_once_a_run(frame[name], json_string))
         else:
-            value = json_string(pl.col(name)) if dtype == pl.String and name != "key" else pl.col(name).cast(pl.String)
+            value = pl.col(name).cast(pl.String)
         members.append((name, value.fill_null("null")))
     return frame.select(json_object([*members, ("format", pl.lit(str(REPORT_FORMAT)))])).to_series()
 
@@ -119,4 +129,7 @@ def _remarks(row: Mapping[str, Any]) -> Iterator[str]:
         yield "lost in noise" if row["private"] else "nothing to divide by"
     elif row["private"] and row["ci_low"] <= 0 <= row["ci_high"]:
         yield "within noise"
-    yield from (text for name, text in _REMARKS.items() if row.get(name))
+    if row.get("leaves_out_keys"):
+        yield "leaves out some keys" if "ratio" in row else "leaves out withheld keys"
+    if row.get("incomplete"):
+        yield "may be incomplete"
