@@ -6,12 +6,13 @@ import numpy as np
 
 from stream_attr.audit.constructions import SIZES, constructions
 from stream_attr.audit.distance import distances
-from stream_attr.audit.logs import Event, Log, Stage
+from stream_attr.audit.example import describe_pair
+from stream_attr.audit.logs import Event, Log, LogFactory
+from stream_attr.audit.nights.search import NightlyFindings, audit_nights
 from stream_attr.audit.reader import ReaderFindings, audit_reader
 from stream_attr.audit.releases import ReleaseFindings, audit_release
 from stream_attr.audit.running import RunningFindings, audit_running
 from stream_attr.audit.search import search, trimmed
-from stream_attr.audit.timeline import timeline
 from stream_attr.config.model import Config
 from stream_attr.core import validity
 
@@ -19,6 +20,7 @@ from stream_attr.core import validity
 LARGEST_BOUND = 20
 _RELEASE_CANDIDATES = 24
 _FILES_PER_ROUND = 20
+_ROUNDS_PER_SCENARIO = 4
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ class Findings:
     release: ReleaseFindings | None
     running: list[RunningFindings]
     reader: ReaderFindings
+    nights: NightlyFindings
 
     @property
     def violations(self) -> list[str]:
@@ -59,6 +62,7 @@ class Findings:
         if self.release and self.release.too_little_noise:
             found.append(f"the noise is only {self.release.noise_ratio:.2f} of its stated scale")
         found += self.reader.faults[:1]
+        found += [f"in nightly runs, {fault.description}" for fault in self.nights.faults[:1]]
         return found + [
             f"with {each.schedule}, an epoch loses {float(each.share_of_charge):.4g} times the ε that it is charged"
             for each in self.running
@@ -67,19 +71,19 @@ class Findings:
 
 
 def run_audit(config: Config, rounds: int, trials: int) -> Findings:
-    stage = Stage(replace(config, policy=replace(config.policy, bound=min(config.policy.bound, LARGEST_BOUND))))
+    factory = LogFactory(replace(config, policy=replace(config.policy, bound=min(config.policy.bound, LARGEST_BOUND))))
     verdict = validity.judge(config.policy)
     claimed = verdict if isinstance(verdict, int) else None
     if claimed:
         config.calibrations()
     families: dict[str, list[Log]] = {}
     for size in SIZES:
-        for name, log in constructions(stage, size):
+        for name, log in constructions(factory, size):
             families.setdefault(name, []).append(log)
     known = list(dict.fromkeys(log for family in families.values() for log in family))
-    bred, tried = search(stage, known, rounds)
-    logs = sorted(dict.fromkeys(known + bred), key=_events)
-    at_once, stepwise = distances(stage, logs), distances(stage, logs, in_steps=True)
+    mutated, tried = search(factory, known, rounds)
+    logs = sorted(dict.fromkeys(known + mutated), key=_events)
+    at_once, stepwise = distances(factory, logs), distances(factory, logs, in_steps=True)
     reached = dict(zip(logs, np.maximum(at_once, stepwise).tolist(), strict=True))
     observed = max(reached.values())
     attack = max(families, key=lambda name: reached[families[name][-1]])
@@ -87,29 +91,30 @@ def run_audit(config: Config, rounds: int, trials: int) -> Findings:
     enough = observed if claimed else min(observed, 3.01)
     position = next(position for position, log in enumerate(logs) if reached[log] >= enough)
     in_steps = bool(stepwise[position] > at_once[position])
-    example = trimmed(stage, logs[position], in_steps=in_steps)
+    example = trimmed(factory, logs[position], in_steps=in_steps)
     worst = sorted(logs, key=lambda log: -reached[log])[:_RELEASE_CANDIDATES]
     return Findings(
-        bound=stage.config.policy.bound,
+        bound=factory.config.policy.bound,
         claimed=claimed,
         refusal=None if isinstance(verdict, int) else verdict.reason,
         observed=observed,
         pairs_tried=tried + len(known),
-        example=timeline(stage, example, in_steps=in_steps),
-        example_distance=float(distances(stage, [example], in_steps=in_steps)[0]),
+        example=describe_pair(factory, example, in_steps=in_steps),
+        example_distance=float(distances(factory, [example], in_steps=in_steps)[0]),
         attack=attack,
         growth=list(dict.fromkeys((_events(log), reached[log]) for log in families[attack])),
         epsilon=float(config.total_epsilon) if claimed else None,
-        release=audit_release(stage, [example, *worst, *_past_the_bound(stage)], trials) if claimed else None,
-        running=audit_running(stage.config) if claimed or config.policy.accept_late else [],
+        release=audit_release(factory, [example, *worst, *_past_the_bound(factory)], trials) if claimed else None,
+        running=audit_running(factory.config) if claimed or config.policy.accept_late else [],
         reader=audit_reader(config, rounds * _FILES_PER_ROUND),
+        nights=audit_nights(config, rounds // _ROUNDS_PER_SCENARIO if claimed else 0),
     )
 
 
-def _past_the_bound(stage: Stage) -> list[Log]:
+def _past_the_bound(factory: LogFactory) -> list[Log]:
     """For the profile: a unit with more conversions than it counts, in the first window."""
-    policy, start = stage.config.policy, stage.config.period.start
-    heavy = Event(start, 0), Event(start + stage.tick, copies=2 * policy.outer_bound)
+    policy, start = factory.config.policy, factory.config.period.start
+    heavy = Event(start, 0), Event(start + factory.tick, copies=2 * policy.outer_bound)
     return [heavy] if policy.profiled else []
 
 

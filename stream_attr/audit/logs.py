@@ -13,17 +13,17 @@ from stream_attr.core.columns import KINDS, Kind, event_schema
 from stream_attr.core.policy import ANY_TYPE, Unit
 from stream_attr.release.query import ANY_VALUE, Query, locate
 
-# The publisher of a conversion.
-NONE = -1
+# What marks an event as a conversion.
+NO_PUBLISHER = -1
 
 
 class Event(NamedTuple):
     """Numbers stand for names. Publisher 0 and advertiser 0 are those of the unit that is removed."""
 
     time: int
-    publisher: int = NONE
+    publisher: int = NO_PUBLISHER
     advertiser: int = 0
-    # A position in `Stage.types`.
+    # A position in `LogFactory.types`.
     type: int = 0
     priority: int = 0
     # So many conversions at one instant.
@@ -36,7 +36,7 @@ Log = tuple[Event, ...]
 def removed(unit: Unit, log: Log) -> list[bool]:
     """Marks the events of the unit that the adjacent log lacks."""
     if unit in ("impression", "conversion"):
-        wanted = 0 if unit == "impression" else NONE
+        wanted = 0 if unit == "impression" else NO_PUBLISHER
         first = next((position for position, event in enumerate(log) if event.publisher == wanted), None)
         return [position == first for position in range(len(log))]
     return [
@@ -56,8 +56,8 @@ def _listed_values(query: Query) -> list[tuple[str, list[str]]]:
 
 
 @dataclass(frozen=True)
-class Stage:
-    """The names and times that make sense under one configuration."""
+class LogFactory:
+    """Turns logs into frames of events, with the names and times that make sense under one configuration."""
 
     config: Config
 
@@ -123,7 +123,7 @@ class Stage:
             .with_columns(copy=pl.int_ranges("lost", "copies"))
             .explode("copy")
         )
-        conversion = pl.col("publisher") == NONE
+        conversion = pl.col("publisher") == NO_PUBLISHER
         return self._frame("impression", events.filter(~conversion)), self._frame(
             "conversion", events.filter(conversion)
         )

@@ -8,7 +8,7 @@ from fractions import Fraction
 import numpy as np
 import polars as pl
 
-from stream_attr.audit.logs import Log, Stage
+from stream_attr.audit.logs import Log, LogFactory
 from stream_attr.audit.narrowing import narrowed
 from stream_attr.core.arrays import Floats
 from stream_attr.core.calendar import FOREVER, Period, Span
@@ -37,9 +37,9 @@ class ReleaseFindings:
     too_little_noise: bool
 
 
-def audit_release(stage: Stage, candidates: Sequence[Log], trials: int) -> ReleaseFindings:
-    design = narrowed(stage.config.design, *stage.frames(candidates, adjacent=False))
-    pairs = [pair for log in candidates for pair in _pairs(stage, design, log)]
+def audit_release(factory: LogFactory, candidates: Sequence[Log], trials: int) -> ReleaseFindings:
+    design = narrowed(factory.config.design, *factory.frames(candidates, adjacent=False))
+    pairs = [pair for log in candidates for pair in _pairs(factory, design, log)]
     losses = [privacy_loss(design, pair) for pair in pairs]
     # Of the pairs that lose most, one with few cells is the easiest to tell apart.
     _, pair = max(zip(losses, pairs, strict=True), key=lambda each: (round(each[0], 6), -sum(map(len, each[1]))))
@@ -64,8 +64,8 @@ def audit_release(stage: Stage, candidates: Sequence[Log], trials: int) -> Relea
     return ReleaseFindings(max(losses), bound, trials, ratio, too_little)
 
 
-def _pairs(stage: Stage, design: Design, log: Log) -> list[Pair]:
-    pair = [merge(measure(design, *stage.frames([log], adjacent=adjacent)).totals) for adjacent in (False, True)]
+def _pairs(factory: LogFactory, design: Design, log: Log) -> list[Pair]:
+    pair = [merge(measure(design, *factory.frames([log], adjacent=adjacent)).totals) for adjacent in (False, True)]
     epochs = design.period.epochs
     if epochs is None or not (pair[0].height or pair[1].height):
         return [pair]
@@ -91,11 +91,8 @@ def privacy_loss(design: Design, pair: Pair) -> Fraction:
         calibration = calibrations[position]
         if threshold := calibration.threshold:
             loss += Fraction(abs(sums[0] - sums[1]), calibration.scale)
-            loss += (
-                Fraction(abs(sums[2] - sums[3]), threshold.scale)
-                if not calibration.query.metric.selects_by_total
-                else 0
-            )
+            if not calibration.query.metric.selects_by_total:
+                loss += Fraction(abs(sums[2] - sums[3]), threshold.scale)
     return loss
 
 

@@ -12,8 +12,8 @@ from fractions import Fraction
 
 import polars as pl
 
-from stream_attr.audit.logs import Stage
-from stream_attr.audit.schedules import WINDOWS, Arriving, Schedule, arriving_logs, schedules, short_calendar
+from stream_attr.audit.logs import LogFactory
+from stream_attr.audit.schedules import WINDOWS, ArrivingLog, Schedule, arriving_logs, schedules, short_calendar
 from stream_attr.config.model import Config
 from stream_attr.config.plans import Timeline
 from stream_attr.core import validity
@@ -48,17 +48,17 @@ class RunningFindings:
 
 
 def audit_running(config: Config) -> list[RunningFindings]:
-    stage = short_calendar(config)
-    logs = arriving_logs(stage)
-    events = _both_sides(stage, logs)
+    factory = short_calendar(config)
+    logs = arriving_logs(factory)
+    events = _logs_and_adjacent(factory, logs)
     private = isinstance(validity.judge(config.policy), int)
-    return [_judge(each.name, *_run(each, events, private), len(logs), private) for each in schedules(stage)]
+    return [_findings(each.name, *_run(each, events, private), len(logs), private) for each in schedules(factory)]
 
 
-def _both_sides(stage: Stage, logs: Sequence[Arriving]) -> dict[Kind, pl.DataFrame]:
+def _logs_and_adjacent(factory: LogFactory, logs: Sequence[ArrivingLog]) -> dict[Kind, pl.DataFrame]:
     nights = {f"{user} {place:05}": night for user, each in enumerate(logs) for place, night in enumerate(each.nights)}
     night = pl.format("{} {}", "user_id", pl.col("id").str.head(5)).replace_strict(nights).alias(_NIGHT)
-    whole, adjacent = (stage.frames([each.log for each in logs], adjacent=side) for side in (False, True))
+    whole, adjacent = (factory.frames([each.log for each in logs], adjacent=side) for side in (False, True))
     return {
         kind: pl.concat([ours.with_columns(night), theirs.with_columns(night, pl.col("user_id") + _ADJACENT)])
         for kind, ours, theirs in zip(KINDS, whole, adjacent, strict=True)
@@ -114,7 +114,7 @@ def _run(schedule: Schedule, events: dict[Kind, pl.DataFrame], private: bool) ->
     return timeline, credit
 
 
-def _judge(name: str, timeline: Timeline, credit: list[pl.DataFrame], pairs: int, private: bool) -> RunningFindings:
+def _findings(name: str, timeline: Timeline, credit: list[pl.DataFrame], pairs: int, private: bool) -> RunningFindings:
     period, edge = timeline.period, timeline.period.windows.edge
     plans = [timeline.at(edge(window)).config for window in range(WINDOWS)]
     distances, losses = (defaultdict[tuple[str, int], Fraction](Fraction) for _ in range(2))

@@ -8,7 +8,7 @@ import random
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-from stream_attr.audit.logs import NONE, Event, Log, Stage
+from stream_attr.audit.logs import NO_PUBLISHER, Event, Log, LogFactory
 from stream_attr.config.model import Config
 from stream_attr.config.plans import plan_settings, with_plan
 from stream_attr.core.calendar import FOREVER, duration_text, iso
@@ -22,7 +22,7 @@ _NEW_FIELD = {"name": "added", "by": ["impression.added"], "keys": {"impression.
 Settings = Mapping[str, Any]
 
 
-class Arriving(NamedTuple):
+class ArrivingLog(NamedTuple):
     log: Log
     # For each event, the window before whose release it arrives.
     nights: tuple[int, ...]
@@ -47,8 +47,8 @@ def _edited(config: Config, *queries: Settings, **sections: Settings) -> Config:
     return with_plan(config, settings | {"query": list(queries) or settings["query"]})
 
 
-def short_calendar(config: Config) -> Stage:
-    """Its stage makes events with every field that any schedule asks for."""
+def short_calendar(config: Config) -> LogFactory:
+    """The factory makes events with every field that any schedule asks for."""
     policy, period = config.policy, config.period
     length = min(period.window.nominal, (policy.accept_late or FOREVER) // 6, min(policy.lookbacks.values()) // 3)
     milliseconds = max(length // _MILLISECOND, 1)
@@ -58,12 +58,12 @@ def short_calendar(config: Config) -> Stage:
         "delta": None,
         "bound": policy.bound,
     }
-    return Stage(_edited(config, _TOTAL, _NEW_FIELD, release=release, privacy=privacy))
+    return LogFactory(_edited(config, _TOTAL, _NEW_FIELD, release=release, privacy=privacy))
 
 
-def schedules(stage: Stage) -> Iterator[Schedule]:
+def schedules(factory: LogFactory) -> Iterator[Schedule]:
     """Each tries changes that would refill a budget, or loosen the noise, if they were taken up too soon."""
-    steady = _edited(stage.config, _TOTAL)
+    steady = _edited(factory.config, _TOTAL)
     policy, edge, epsilon = steady.policy, steady.period.windows.edge, float(steady.total_epsilon)
     if policy.accept_late:
         yield Schedule("late arrivals", {0: steady}, with_ids=True)
@@ -72,9 +72,9 @@ def schedules(stage: Stage) -> Iterator[Schedule]:
         yield Schedule("late arrivals while a shard is behind", {0: ending}, with_ids=True, stalls=True)
     moves = {
         0: _edited(steady, release={"end": iso(edge(2))}),
-        1: _edited(stage.config, release={"end": iso(edge(4))}),
+        1: _edited(factory.config, release={"end": iso(edge(4))}),
         # Only a little, or the higher charge would hide a budget that was refilled.
-        3: _edited(stage.config, privacy={"epsilon": epsilon * 1.25}),
+        3: _edited(factory.config, privacy={"epsilon": epsilon * 1.25}),
         4: _edited(steady, privacy={"epsilon": epsilon / 2}),
     }
     yield Schedule("changes to the end, the queries and ε", moves, with_ids=False)
@@ -89,13 +89,13 @@ def schedules(stage: Stage) -> Iterator[Schedule]:
     yield Schedule("changes to the bound, the lookback and the rule", credit, with_ids=True)
 
 
-def arriving_logs(stage: Stage) -> list[Arriving]:
-    policy, edge, tick = stage.config.policy, stage.config.period.windows.edge, stage.tick
+def arriving_logs(factory: LogFactory) -> list[ArrivingLog]:
+    policy, edge, tick = factory.config.policy, factory.config.period.windows.edge, factory.tick
     start, many, every = edge(0), 2 * policy.bound, range(WINDOWS)
     ours = Event(start + WINDOWS * tick, 0)
 
-    def conversion(window: int, turn: int = 0) -> Event:
-        return Event(edge(window) + (WINDOWS + 1 + turn) * tick, copies=many)
+    def conversion(window: int, delay: int = 0) -> Event:
+        return Event(edge(window) + (WINDOWS + 1 + delay) * tick, copies=many)
 
     built = [
         # One impression, and all the conversions that it can take, from some window on.
@@ -111,19 +111,19 @@ def arriving_logs(stage: Stage) -> list[Arriving]:
         ],
     ]
     pick = random.Random(0)
-    built += [[_random_event(stage, pick) for _ in range(pick.randint(4, 12))] for _ in range(_RANDOM_LOGS)]
+    built += [[_random_event(factory, pick) for _ in range(pick.randint(4, 12))] for _ in range(_RANDOM_LOGS)]
     # Without ids, events that are the same could not be told apart in the result.
-    return [Arriving(*zip(*dict(events).items(), strict=True)) for events in built]
+    return [ArrivingLog(*zip(*dict(events).items(), strict=True)) for events in built]
 
 
-def _random_event(stage: Stage, pick: random.Random) -> tuple[Event, int]:
-    policy, window = stage.config.policy, pick.randrange(WINDOWS - 1)
-    time = stage.config.period.windows.edge(window) + pick.randrange(4) * stage.tick
+def _random_event(factory: LogFactory, pick: random.Random) -> tuple[Event, int]:
+    policy, window = factory.config.policy, pick.randrange(WINDOWS - 1)
+    time = factory.config.period.windows.edge(window) + pick.randrange(4) * factory.tick
     night = window + (pick.choice([0, 0, 1, 2, 5]) if policy.accept_late else 0)
     advertiser = pick.choice([0, 0, 0, 1])
     if pick.random() < 0.5:
-        return Event(time, NONE, advertiser, copies=pick.choice([1, policy.bound, 2 * policy.bound])), night
-    kind = pick.randrange(len(stage.types))
-    if (lookback := stage.lookback_of(stage.types[kind])) < FOREVER and pick.random() < 0.3:
+        return Event(time, NO_PUBLISHER, advertiser, copies=pick.choice([1, policy.bound, 2 * policy.bound])), night
+    kind = pick.randrange(len(factory.types))
+    if (lookback := factory.lookback_of(factory.types[kind])) < FOREVER and pick.random() < 0.3:
         time, night = time - lookback, 0
     return Event(time, pick.choice([0, 0, 1, 2, 3]), advertiser, kind, pick.randrange(3)), night

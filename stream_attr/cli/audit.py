@@ -5,7 +5,10 @@ from argparse import Namespace
 from collections.abc import Iterator
 
 from stream_attr.audit.attack import Findings, run_audit
+from stream_attr.audit.nights.job import TARGET
+from stream_attr.audit.nights.search import NIGHTS, NightlyFindings
 from stream_attr.audit.releases import FALSE_ALARM
+from stream_attr.audit.running import RunningFindings
 from stream_attr.cli.console import paragraphs
 from stream_attr.errors import StreamAttrError
 from stream_attr.loading import load_config
@@ -26,6 +29,7 @@ def run(arguments: Namespace) -> None:
             "privacy_loss": found.release and round(float(found.release.loss), 6),
             "running": {each.schedule: round(each.distance, 6) for each in found.running},
             "files_tried": found.reader.files,
+            "scenarios_tried": found.nights.scenarios_tried,
             "violations": found.violations,
         }
         print(json.dumps(summary))
@@ -64,6 +68,8 @@ def _report(found: Findings, bound: int) -> Iterator[str]:
     yield paragraphs(
         [f"The reader was given {reader.files:,} files that fit [input], each with one user's hostile text. {outcome}"]
     )
+    yield from _nights(found.nights)
+    yield from _running(found.running)
     notes = []
     if found.release:
         ratio = found.release.noise_ratio
@@ -74,18 +80,39 @@ def _report(found: Findings, bound: int) -> Iterator[str]:
             f"{1 - FALSE_ALARM:.4%} confidence, against the {found.epsilon:g} claimed."
             + (f" The noise was {ratio:.2f} of its stated scale." if ratio else "")
         )
-    notes += [
-        f"Run window after window with {each.schedule}, {each.pairs_tried:,} pairs moved at most {each.distance:.4g}r"
-        + (
-            " in an epoch."
-            if each.share_of_charge is None
-            else f" in an epoch, and lost at most {float(each.share_of_charge):.0%} of the ε that it is charged."
-        )
-        for each in found.running
-    ]
     if found.claimed == found.observed:
         notes.append("The constant is reached, so it could not be smaller.")
     if not found.violations and (found.claimed or found.observed <= 4):
         notes.append("Finding nothing worse is no proof that there is nothing worse. docs/proofs.md has the arguments.")
     if notes:
         yield paragraphs([" ".join(notes)])
+
+
+def _nights(found: NightlyFindings) -> Iterator[str]:
+    if not found.scenarios_tried:
+        return
+    tried = (
+        f"`advance` was run through {found.scenarios_tried:,} scenario{'s' * (found.scenarios_tried > 1)} of {NIGHTS} "
+        "nights, drawn from stops, plan changes, recoveries, and files that grow or are copied, renamed or touched."
+    )
+    if not found.example:
+        yield paragraphs([f"{tried} Given the same stops, no user's rows moved another's figures."])
+        return
+    first = found.faults[0].description
+    yield paragraphs(
+        [
+            f"{tried} {len(found.faults):,} went wrong. In this one, where the adjacent log lacks a unit of {TARGET}'s, {first}:"
+        ]
+    )
+    yield "\n".join(found.example.lines())
+
+
+def _running(found: list[RunningFindings]) -> Iterator[str]:
+    if not found:
+        return
+    yield f"Run window after window, {found[0].pairs_tried:,} pairs of adjacent logs reached at most, in one epoch:"
+    lines = [("with", "distance", "loss, of the ε charged")]
+    for each in found:
+        share = "" if each.share_of_charge is None else f"{float(each.share_of_charge):.0%}"
+        lines.append((each.schedule, f"{each.distance:.4g}r", share))
+    yield align(lines, 1).rstrip()

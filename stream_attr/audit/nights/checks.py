@@ -11,12 +11,13 @@ rows would have moved everyone's figures to a later window.
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import filterfalse
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Literal, NamedTuple
 
 from stream_attr.audit.nights.job import BOUND, EPOCH_DAYS, TARGET, TOTAL, Cell, Job, Run
-from stream_attr.audit.nights.moves import Move, Night, Scenario, Set, Touch, Write
+from stream_attr.audit.nights.moves import Move, Night, Recover, Scenario, Set, Touch, Write
 from stream_attr.audit.nights.scenarios import removed_kinds
 from stream_attr.config.model import Config
 
@@ -101,9 +102,11 @@ def _unattended(scenario: Scenario, stopped: int) -> Scenario:
     """As if the operator did nothing after the night of this number that could answer a stop."""
     flags = scenario.nights[stopped - 1].flags._replace(resume=False)
 
+    def is_answer(move: Move) -> bool:
+        return isinstance(move, Recover) or (isinstance(move, Set) and move.setting.startswith("input."))
+
     def left_alone(night: Night) -> Night:
-        moves = (move for move in night.moves if not (isinstance(move, Set) and move.setting.startswith("input.")))
-        return night._replace(moves=tuple(moves), flags=flags)
+        return night._replace(moves=tuple(filterfalse(is_answer, night.moves)), flags=flags)
 
     return scenario._replace(nights=(*scenario.nights[:stopped], *map(left_alone, scenario.nights[stopped:])))
 
@@ -139,4 +142,6 @@ def _excesses(job: Job) -> Iterator[Fault]:
     for (user, _), counted in by_epoch.items():
         budgets = job.written(policy.unit, user) if policy.unit in ("impression", "conversion") else 1
         if counted > (limit := BOUND * budgets * (1 + job.extra_charges)):
-            yield Fault("bound", f"{counted} of {user}'s conversions count in one epoch, where the bound allows {limit}")
+            yield Fault(
+                "bound", f"{counted} of {user}'s conversions count in one epoch, where the bound allows {limit}"
+            )

@@ -190,8 +190,7 @@ class Job:
 
     def _figures(self, day: int, flags: Flags) -> dict[Cell, float]:
         given: Given = {"both": [], **{kind: [self.folder / f"{kind}s"] for kind in KINDS}}
-        options, until = Options(max_rejected=flags.max_rejected), START + day * DAY
-        outcome = run_advance(self.config(), given, until, options, allow_empty=flags.allow_empty, resume=flags.resume)
+        outcome = run_advance(self.config(), given, START + day * DAY, Options(**flags._asdict()))
         assert outcome.rows is not None
         return {
             Cell(query, (start - START) // DAY + 1, json.loads(key)["publisher_id"]): value
@@ -209,14 +208,15 @@ class Job:
     def recover(self) -> None:
         """Takes the first way on that is open."""
         with diagnose(self.config(), lambda stage, done, rows: None) as diagnosis:
-            way = next((way for way in diagnosis.ways if way.take), None)
-            self.stranded = diagnosis.damage is not None and way is None
-            if self.stranded:
-                self._recoveries.append("none is open")
-            if way and way.take:
-                way.take()
-                self._recoveries.append(way.description.replace(f"{self.folder}/", "").partition(".")[0])
-                self.extra_charges += way.costs_epsilon
+            if not diagnosis.offers:
+                return
+            offer = next((offer for offer in diagnosis.offers if offer.accept), None)
+            self._recoveries.append(offer.description.partition(".")[0] if offer else "none")
+            if offer and offer.accept:
+                offer.accept()
+                self.extra_charges += offer.flag == "--charge-again"
+            else:
+                self.stranded = True
 
 
 def _replace(target: Path, source: Path | None) -> None:

@@ -1,17 +1,17 @@
 """Tries one scenario after another, and cuts the first that shows a fault down to the moves that matter."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from stream_attr.audit.nights.checks import Fault, faults
 from stream_attr.audit.nights.job import Flags
 from stream_attr.audit.nights.moves import Move, Night, Scenario, Write
 from stream_attr.audit.nights.scenarios import random_scenario
+from stream_attr.audit.shrinking import fewest_parts
 from stream_attr.config.model import Config
 
 NIGHTS = 5
-Part = TypeVar("Part")
 
 
 class Example(NamedTuple):
@@ -22,15 +22,17 @@ class Example(NamedTuple):
 @dataclass(frozen=True)
 class NightlyFindings:
     scenarios_tried: int
-    example: Example | None
+    # The first fault of each scenario that has one.
+    faults: list[Fault]
+    # A short scenario that shows the first of them.
+    example: Scenario | None
 
 
 def audit_nights(config: Config, scenarios: int) -> NightlyFindings:
-    for seed in range(scenarios):
-        scenario = random_scenario(config.policy, seed, NIGHTS)
-        if fault := next(faults(config, scenario), None):
-            return NightlyFindings(seed + 1, shrink(config, Example(scenario, fault)))
-    return NightlyFindings(scenarios, None)
+    tried = (random_scenario(config.policy, seed, NIGHTS) for seed in range(scenarios))
+    found = [Example(scenario, fault) for scenario in tried if (fault := next(faults(config, scenario), None))]
+    found[:1] = [shrink(config, first) for first in found[:1]]
+    return NightlyFindings(scenarios, [each.fault for each in found], found[0].scenario if found else None)
 
 
 def shrink(config: Config, example: Example) -> Example:
@@ -50,10 +52,11 @@ def shrink(config: Config, example: Example) -> Example:
 
     def keeping(kept: Sequence[tuple[int, Move]]) -> list[Night]:
         return [
-            night._replace(moves=tuple(move for own, move in kept if own == place)) for place, night in enumerate(nights)
+            night._replace(moves=tuple(move for own, move in kept if own == place))
+            for place, night in enumerate(nights)
         ]
 
-    _drop_parts(steps, lambda kept: fails(keeping(kept)))
+    fewest_parts(steps, lambda kept: fails(keeping(kept)))
     for place, night in enumerate(example.scenario.nights):
         if night.flags != Flags():
             before = example.scenario.nights
@@ -66,13 +69,3 @@ def _parts(move: Move) -> Iterator[Move]:
         yield from (replace(move, rows=(row,)) for row in move.rows)
     else:
         yield move
-
-
-def _drop_parts(parts: list[Part], fails: Callable[[list[Part]], bool]) -> None:
-    """Delta debugging: tries the list without each half, then without each quarter, and so on to single parts."""
-    size = len(parts)
-    while size > 1:
-        size = (size + 1) // 2
-        for start in reversed(range(0, len(parts), size)):
-            if fails(fewer := parts[:start] + parts[start + size :]):
-                parts = fewer

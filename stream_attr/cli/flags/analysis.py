@@ -11,7 +11,9 @@ def add_commands(command: AddCommand) -> None:
 
     audit = command("audit", "attack the configuration with adjacent logs", "-c shop.toml")
     add_json(audit)
-    audit.add_argument("--rounds", type=positive, default=30, metavar="N", help="rounds of guided search (30)")
+    audit.add_argument(
+        "--rounds", type=positive, default=30, metavar="N", help="how long to search logs, files and nights (30)"
+    )
     audit.add_argument(
         "--trials", type=positive, default=20_000, metavar="N", help="releases of each log of the worst pair (20000)"
     )
