@@ -98,12 +98,8 @@ def _nights(found: NightlyFindings) -> Iterator[str]:
     if not found.example:
         yield paragraphs([f"{tried} Given the same stops, no user's rows moved another's figures."])
         return
-    first = found.faults[0].description
-    yield paragraphs(
-        [
-            f"{tried} {len(found.faults):,} went wrong. In this one, where the adjacent log lacks a unit of {TARGET}'s, {first}:"
-        ]
-    )
+    failed = f"{len(found.faults):,} went wrong. Here is one, cut short. {TARGET} is the user who differs"
+    yield paragraphs([f"{tried} {failed}, and {found.faults[0].description}:"])
     yield "\n".join(found.example.lines())
 
 

@@ -125,7 +125,7 @@ def _figure(run: Run, cell: Cell) -> str:
 
 
 def _excesses(job: Job) -> Iterator[Fault]:
-    """What one job shows by itself: a row that counts twice, a budget that is refilled, or noise that is drawn twice."""
+    """What one job shows by itself: a row that counts twice, a refilled budget, or noise that is drawn twice."""
     policy, figures = job.attacked.policy, dict[Cell, float]()
     for cell, value in (each for run in job.runs for each in run.figures.items()):
         if figures.setdefault(cell, value) != value:

@@ -55,7 +55,7 @@ def random_scenario(policy: Policy, seed: int, nights: int) -> Scenario:
 
 
 def removed_kinds(policy: Policy) -> tuple[Kind, ...]:
-    """Which of the target's rows are one privacy unit. All rows have one advertiser, and a user's have one publisher."""
+    """Which of the target's rows are one privacy unit. They all have the same advertiser and publisher."""
     return ("impression",) if policy.impression_only_unit else ("conversion",) if policy.unit == "conversion" else KINDS
 
 
