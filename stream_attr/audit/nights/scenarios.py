@@ -70,6 +70,8 @@ class _Author:
         self._users, self._number, self._day = list[str](), 0, 0
         # Where the unit is one event, the target has one row of that kind, which may stand in many files.
         self._only_row: Row | None = None
+        # Whether the target has written an unusable row.
+        self._spoiled = False
 
     def _meets(self, hazard: str, chance: float) -> bool:
         return hazard in self._hazards and self._pick.random() < chance
@@ -92,12 +94,10 @@ class _Author:
             resume=pick.random() < 0.3,
             allow_empty=self._meets("quiet nights", 0.15) or self._meets("failed exports", 0.15),
         )
-        return Night(
-            self._day,
-            tuple(moves),
-            flags._replace(max_rejected="100%") if self._meets("unusable rows", 0.4) else flags,
-            exported,
-        )
+        if "unusable rows" in self._hazards:
+            # One row in a night's files is over the lower limit, and one in two nights' files is within it.
+            flags = flags._replace(max_rejected="100%" if pick.random() < 0.25 else "5%")
+        return Night(self._day, tuple(moves), flags, exported)
 
     def _new_files(self) -> Iterator[Move]:
         """One file of impressions and several of conversions, which can then meet different fates."""
@@ -156,8 +156,8 @@ class _Author:
 
     def _target_writes(self, file: File) -> Write:
         row = self._row(file, TARGET, self._some_day(), settling=self._pick.random() < 0.5)
-        if self._meets("unusable rows", 0.3):
-            row = row._replace(day=None)
+        if not self._spoiled and self._meets("unusable rows", 0.4):
+            row, self._spoiled = row._replace(day=None), True
         if self._policy.unit == file.kind:
             row = self._only_row = self._only_row or row._replace(copies=1)
         return Write(file, (row,))
@@ -173,7 +173,7 @@ class _Author:
     def _row(self, file: File, user: str, day: int, *, settling: bool = False) -> Row:
         pick = self._pick
         row = Row(file.kind, user, day, id=f"{user}-{day}" if self._meets("ids", 0.7) else "")
-        if self._meets("unusable rows", 0.02):
+        if self._meets("unusable rows", 0.01):
             return row._replace(day=None)
         if file.kind == "impression":
             return row
