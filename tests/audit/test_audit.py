@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from stream_attr.audit import constructions
+from stream_attr.audit import attack, constructions
 from stream_attr.audit.attack import run_audit
 from stream_attr.core import budgets, calendar, validity
 from stream_attr.release import direct, noise
@@ -74,6 +74,7 @@ def test_refused_configurations_grow_past_four(policy):
 def test_the_search_finds_a_constant_without_its_construction(monkeypatch):
     monkeypatch.setattr(constructions, "_expiries", lambda stage, size: ())
     monkeypatch.setattr(constructions, "_dilutions", lambda stage, size: ())
+    monkeypatch.setattr(attack, "_ROUNDS_PER_SCENARIO", 31)
     config = config_of(attribution={"rule": "first_touch"}, privacy={"unit": "impression", "bound": 1})
     assert [run_audit(config, rounds, 10).observed for rounds in (1, 30)] == [2, 3]
 

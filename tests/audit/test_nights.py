@@ -1,6 +1,5 @@
 """The audit of nightly runs. Each planted bug but the last two was once in the product."""
 
-import json
 from dataclasses import replace
 from functools import cache
 from random import Random
@@ -73,3 +72,29 @@ def drawing_noise_at_each_reading(monkeypatch):
         return [each.with_columns(pl.col("value") + pick.random() / 100) for each in rows(ledger, releases)]
 
     monkeypatch.setattr(Ledger, "rows", redrawn)
+
+
+# Each seed is the first whose scenario shows the bug. If `scenarios.py` changes, count up from 0 again.
+@pytest.mark.parametrize(
+    ("plant", "unit", "seed", "check"),
+    [
+        (healing("empty"), "user", 8, "stops"),
+        (healing("rejected"), "user", 22, "stops"),
+        (skipping_files_whose_amounts_read_otherwise, "user", 6, "other users"),
+        (matching_all_files_as_one, "user", 2, "touches"),
+        (matching_amounts_under_one_reading, "conversion", 1, "doubled rows"),
+        (rebuilding_without_the_budgets, "user", 5, "bound"),
+    ],
+)
+def test_a_planted_bug_is_caught_in_a_scenario_that_the_product_passes(monkeypatch, plant, unit, seed, check):
+    assert found(unit, seed, check) == []
+    plant(monkeypatch)
+    assert {fault.check for fault in found(unit, seed, check)} == {check}
+
+
+def test_the_command_prints_a_short_scenario_for_a_fault(project, monkeypatch):
+    drawing_noise_at_each_reading(monkeypatch)
+    ran = project.run("audit", "--rounds", 4, "--trials", 10, status=1)
+    assert "in nightly runs, day 1 is released twice, with other noise" in ran.err
+    assert ran.out.count("`advance` runs to the end of day 1") == 2 and "Night 3" not in ran.out
+    assert 0 < ran.out.count(" gets ") <= 3
