@@ -80,6 +80,9 @@ def _compare(
         if one.recoveries != other.recoveries:
             return
         if bool(one.stop) != bool(other.stop):
+            # These days are past, and the guarantee asks that a run which catches up has all their files.
+            if not ours[0].nights[number - 1].exported and not config.stream.hold_missing_export:
+                return
             later = play(config, _unattended((ours if one.stop else theirs)[0], number)).runs[number:]
             if healed := next((place for place, run in enumerate(later, number + 1) if not run.stop), None):
                 yield Fault(
@@ -103,7 +106,9 @@ def _unattended(scenario: Scenario, stopped: int) -> Scenario:
     flags = scenario.nights[stopped - 1].flags._replace(resume=False)
 
     def is_answer(move: Move) -> bool:
-        return isinstance(move, Recover) or (isinstance(move, Set) and move.setting.startswith("input."))
+        if isinstance(move, Recover):
+            return move.lost == "ledger.db"
+        return isinstance(move, Set) and move.setting.startswith("input.")
 
     def left_alone(night: Night) -> Night:
         return night._replace(moves=tuple(filterfalse(is_answer, night.moves)), flags=flags)

@@ -127,7 +127,8 @@ class _Author:
                 yield self._target_writes(file)
             if exported and fate < 0.35:
                 # Only a conversion changes. A changed impression would be a second one, with a budget of its own.
-                yield Copy(file, fresh, tuple(user for user in self._buyers.get(file, ()) if pick.random() < 0.4))
+                paid = [user for user in self._buyers.get(file, ()) if pick.random() < 0.4]
+                yield Copy(file, fresh, (*paid, TARGET) if paid and self._policy.unit != "conversion" else tuple(paid))
             elif exported and 0.35 <= fate < 0.42:
                 user, day = self._new_user(), self._some_day()
                 for each in (File("impression", str(self._number)), file)[file.kind == "impression" :]:
