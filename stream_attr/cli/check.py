@@ -14,6 +14,7 @@ from stream_attr.errors import excerpt
 from stream_attr.loading import load_config
 from stream_attr.release.joint.group import why_alone
 from stream_attr.reports.guarantee import delta_warning, state_guarantee
+from stream_attr.stepping.raw_data import nightly_retention
 
 
 def run(arguments: Namespace) -> None:
@@ -47,7 +48,7 @@ def run(arguments: Namespace) -> None:
             )
         )
     else:
-        print(paragraphs([*state_guarantee(config), _about_stops(config)]))
+        print(paragraphs([*state_guarantee(config), _about_stops(config), nightly_retention(config)]))
     for note in _notes(config):
         say(note)
 

@@ -7,7 +7,9 @@ import json
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
+from stream_attr.core.arrays import Mask
 from stream_attr.stepping.counters import KEY_BYTES, SUM, HeldBudgets, table_of
 
 _KEY, _VALUE = np.dtype(f"S{KEY_BYTES}"), np.dtype("S21")
@@ -50,6 +52,14 @@ class CounterStore:
             if held:
                 kept[self._place(held.prefix) : self._place(held.prefix[:-1] + bytes([held.prefix[-1] + 1]))] = True
             self._keys, self._values = self._keys[kept], self._values[kept]
+
+    @property
+    def budget_keys(self) -> NDArray[np.bytes_]:
+        return self._keys
+
+    def drop(self, budgets: Mask) -> int:
+        self._keys, self._values = self._keys[~budgets], self._values[~budgets]
+        return int(budgets.sum())
 
     def _place(self, key: bytes) -> int:
         return int(np.searchsorted(self._keys, np.array(key, _KEY)))

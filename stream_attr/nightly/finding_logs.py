@@ -60,9 +60,10 @@ class LogFinder:
             found = replace(found, part=part) if found and part else found
         if found:
             self._taken.add(found.address)
-        else:
-            self.missing.append(address)
-        return found
+            return found
+        self.missing.append(address)
+        # The file may only have lost the rows of users who were erased.
+        return own[0] if own else None
 
     def _elsewhere(self, path: str, size: int, head: str) -> Source | None:
         # A file's folder may give it columns, as in day=2026-01-05/, so its own folder is tried first.

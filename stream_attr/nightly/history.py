@@ -49,18 +49,25 @@ class StoredHistory:
                 found.update(np.unique(windows.numbers(some[(start <= some) & (some < end)])).tolist())
         return found
 
-    def digest(self, watermark: int) -> int:
-        """Of exactly the events that still matter at `watermark`, however they are filed."""
-        oldest, total = history_needed(self._timeline, watermark), 0
+    def digest(self, watermark: int) -> tuple[str, int]:
+        """A digest of the events before `watermark` that still matter, and the number that wait for their night."""
+        oldest, total, waiting = history_needed(self._timeline, watermark), 0, 0
         for each in (each for each in self._segments if each.newest >= oldest):
-            if each.digest is None:
-                each.digest = self._digest_since(each, each.oldest)
-            total += each.digest if each.oldest >= oldest else self._digest_since(each, oldest)
-        return total % 2**64
-
-    def _digest_since(self, segment: Segment, oldest: int) -> int:
-        recent = (events.filter(pl.col("timestamp") >= oldest) for events in self._reader.read_all(segment))
-        return sum(events_digest(segment.kind, events, pair_keys(events)) for events in recent) % 2**64
+            if each.oldest >= oldest and each.first >= watermark:
+                waiting += each.rows
+            elif each.oldest >= oldest and each.last < watermark and each.digest is not None:
+                total += each.digest
+            else:
+                own = 0
+                for events in self._reader.read_all(each):
+                    events = events.filter(pl.col("timestamp") >= oldest)
+                    past = events.filter(counted_times(events) < watermark)
+                    own += events_digest(each.kind, past, pair_keys(past))
+                    waiting += events.height - past.height
+                total += own
+                if each.oldest >= oldest and each.last < watermark:
+                    each.digest = own % 2**64
+        return f"{total % 2**64:016x}", waiting
 
     def pending(self, first: Cursor, watermark: int, limit: int) -> tuple[pl.DataFrame, Cursor]:
         """The keys of every segment that has events due. A step ends between two instants."""

@@ -13,6 +13,7 @@ from stream_attr.core.arrivals import mark_late
 from stream_attr.core.calendar import DAY, NEVER
 from stream_attr.core.columns import KINDS, Kind, counted_times
 from stream_attr.events.reader import Events, in_parallel
+from stream_attr.ledger.erasures import Erasures
 from stream_attr.nightly.folder import StateFolder
 from stream_attr.nightly.history import reader_schemas
 from stream_attr.nightly.known_files import reads_values
@@ -56,6 +57,7 @@ class NightlyIntake:
         timeline: Timeline,
         state: State,
         folder: StateFolder,
+        erasures: Erasures,
         until: int,
         memory: int,
         *,
@@ -65,6 +67,7 @@ class NightlyIntake:
         self._timeline, self._state, self._until, self._as_formerly = timeline, state, until, as_formerly
         self._schemas, self._valued = reader_schemas(timeline), reads_values(timeline)
         self._reader, self._writer = SegmentReader(folder, self._schemas), SegmentWriter(folder)
+        self._erasures = erasures
         self._oldest = history_needed(timeline, state.watermark)
         self.tally: Counter[str] = Counter()
         self.newest = NEVER
@@ -104,7 +107,10 @@ class NightlyIntake:
         tally[f"too_old_{kind}s"] = int((keep & (times < self._oldest)).sum())
         keep = keep & (times >= self._oldest)
         events = self._timeline.arrange(kind, events).with_columns(pl.Series(FILE, files, pl.Int64))
-        return _Sorted(kind, _keyed(_where(events, keep)), tally, int(times[keep].max(initial=NEVER)))
+        events = _where(events, keep)
+        erased = self._erasures.ignored(events)
+        tally["erased"] = int(erased.sum())
+        return _Sorted(kind, _keyed(_where(events, ~erased)), tally, int(times[keep][~erased].max(initial=NEVER)))
 
     def _stored_misread(self, kind: Kind, events: pl.DataFrame, former: pl.DataFrame) -> Mask:
         """Marks the rows that version 0.2 read otherwise, and stored so. They have had their turn."""

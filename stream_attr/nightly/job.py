@@ -13,6 +13,7 @@ from stream_attr.core.calendar import FOREVER, NEVER, Period
 from stream_attr.errors import InputError
 from stream_attr.events.reader import open_logs
 from stream_attr.ledger import records
+from stream_attr.ledger.erasures import Erasures
 from stream_attr.ledger.ledger import Ledger
 from stream_attr.ledger.records import Release
 from stream_attr.ledger.terms import Terms
@@ -35,6 +36,7 @@ from stream_attr.runs.billing import Bill, bill_for, free_bill, settle_caps
 from stream_attr.runs.options import Given, Options, Outcome, check_request
 from stream_attr.runs.outputs import check_outputs, rejected_rows, triples_file
 from stream_attr.stepping.changes import plan_change, without_spent_plans
+from stream_attr.stepping.expiry import history_needed
 
 # A reader fetches and checks a release whole, however few of its rows it wants.
 _CELLS_IN_A_RELEASE, _CELLS_IN_A_COMMIT = 50_000, 250_000
@@ -81,7 +83,9 @@ def run_advance(config: Config, given: Given, until: int | None, options: Option
             check_published(ledger, config, timeline, before, options.out)
         bill = None if options.exact else _bill(journal, state.run, due, max(edge - 1, timeline.period.start), options)
 
-        night = Night(timeline, state, folder, options.progress)
+        night = Night(
+            timeline, state, folder, options.progress, Erasures.read(ledger, history_needed(timeline, before))
+        )
         passed_over = edge >= max(before, NEVER + 1) and min(before, edge - 1) < state.withheld_until
         withheld = state.withheld_until if passed_over else None
         with sticking(ledger, timeline, options), rejected_rows(options) as rejected:

@@ -17,6 +17,7 @@ from stream_attr.errors import ConfigError, StateError
 from stream_attr.events.reader import in_parallel
 from stream_attr.ledger.checked_store import place
 from stream_attr.ledger.entries import entry
+from stream_attr.ledger.erasures import erasures_collection
 from stream_attr.ledger.ledger import Draft, Ledger, terms_entry
 from stream_attr.ledger.records import DamagedLedgerError, Release, decode_as
 from stream_attr.ledger.store import Write
@@ -227,6 +228,8 @@ class Journal:
         writes = [
             Write(charges, key, value) for key, value in store.items(charges).items() if key.startswith(self.head.run)
         ]
+        erasures = erasures_collection(ledger)
+        writes += [Write(erasures, key, value) for key, value in store.items(erasures).items()]
         for collection in ("plans", "marks", "counts"):
             writes += [Write(collection, ledger.name, value) for value in store.get(collection, [ledger.name]) if value]
         return writes

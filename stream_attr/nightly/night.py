@@ -13,6 +13,7 @@ from stream_attr.config.plans import Timeline
 from stream_attr.core.calendar import FOREVER, NEVER
 from stream_attr.errors import InputError
 from stream_attr.events.reader import Log, Progress, read_logs
+from stream_attr.ledger.erasures import NO_ERASURES, Erasures
 from stream_attr.nightly.counters import CounterStore
 from stream_attr.nightly.finding_logs import head_digest
 from stream_attr.nightly.folder import StateFolder
@@ -55,6 +56,7 @@ class Night:
     state: State
     folder: StateFolder
     progress: Progress = lambda stage, done, rows: None
+    erasures: Erasures = NO_ERASURES
     tally: Counter[str] = field(default_factory=Counter)
     undeclared: Counter[str] = field(default_factory=Counter)
     clipped: Clipping = field(default_factory=Clipping)
@@ -92,7 +94,7 @@ class Night:
         if not self.read:
             return
         intake = NightlyIntake(
-            self.timeline, state, self.folder, until, memory, refresh=widened, as_formerly=as_formerly
+            self.timeline, state, self.folder, self.erasures, until, memory, refresh=widened, as_formerly=as_formerly
         )
         self.findings = read_checked(self.timeline.latest, self.read, intake, rejected, self.progress)
         intake.store()
@@ -110,7 +112,7 @@ class Night:
         remapped = [log for log in logs if (known := self._known(log)) and known.reading.mapping != reading.mapping]
         if not remapped:
             return
-        trial = NightlyIntake(self.timeline, replace(self.state), self.folder, until, memory)
+        trial = NightlyIntake(self.timeline, replace(self.state), self.folder, self.erasures, until, memory)
         for _, chunk in read_logs(remapped, trial.preparer(conversions_complete=False)):
             for batch in chunk.batches:
                 trial.add(batch)

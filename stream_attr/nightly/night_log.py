@@ -32,13 +32,17 @@ class NightLog:
     totals: str
     withheld_until: int
     history_lost_at: int
-    # Version 0.2 recorded neither of these: each file's `head_digest`, and the digest of the history after the night.
+    # Version 0.2 recorded none of these: each file's `head_digest`, and `StoredHistory.digest` after the night.
     heads: list[str] | None = None
     history: str | None = None
+    waiting: int = 0
+    # Users were erased, so the totals of earlier nights cannot be had again.
+    erasure: bool = False
 
     @classmethod
-    def of(cls, night: Night, before: int, totals: pl.DataFrame) -> Self:
+    def of(cls, night: Night, before: int, totals: pl.DataFrame, *, erasure: bool = False) -> Self:
         state = night.state
+        history, waiting = night.history.digest(state.watermark)
         return cls(
             before=before,
             after=state.watermark,
@@ -51,7 +55,9 @@ class NightLog:
             withheld_until=state.withheld_until,
             history_lost_at=state.history_lost_at,
             heads=night.heads,
-            history=f"{night.history.digest(state.watermark):016x}",
+            history=history,
+            waiting=waiting,
+            erasure=erasure,
         )
 
     def write(self, name: str, night: int) -> Write:

@@ -18,11 +18,11 @@ from stream_attr.core.columns import KINDS, Kind
 from stream_attr.errors import InputError, describe
 from stream_attr.events.mapping import Mapper
 from stream_attr.events.reader import Log, Progress
+from stream_attr.ledger.erasures import Erasures
 from stream_attr.nightly.finding_logs import LogFinder
-from stream_attr.nightly.folder import StateFolder
-from stream_attr.nightly.journal import Head
+from stream_attr.nightly.journal import Journal
 from stream_attr.nightly.night import Night
-from stream_attr.nightly.night_log import NightLog
+from stream_attr.nightly.night_log import NightLog, read_night_logs
 from stream_attr.nightly.state import State
 from stream_attr.release.totals import totals_digest
 from stream_attr.runs.options import DEFAULT_MEMORY
@@ -40,19 +40,14 @@ class LogMissingError(NotRebuiltError):
     """A log is missing or unreadable, so the rebuild may succeed once the operator has put it back."""
 
 
-def rebuild(
-    head: Head,
-    timeline: Timeline,
-    logs: Sequence[NightLog],
-    folder: StateFolder,
-    progress: Progress,
-    places: Sequence[str],
-) -> State:
+def rebuild(journal: Journal, timeline: Timeline, progress: Progress, places: Sequence[str]) -> State:
     """`places` are further folders in which to look for the logs."""
+    assert journal.head
+    logs = read_night_logs(journal.ledger, journal.head.night)
     with TemporaryDirectory(prefix="stream-attr-") as scratch:
         finder = LogFinder([*places, *_folders(logs)], Path(scratch))
         try:
-            return _take_nights_again(head, timeline, logs, folder, progress, finder)
+            return _take_nights_again(journal, timeline, logs, progress, finder)
         except NotRebuiltError:
             if not finder.missing:
                 raise
@@ -77,8 +72,10 @@ def _folders(logs: Sequence[NightLog]) -> Iterator[str]:
 
 
 def _take_nights_again(
-    head: Head, timeline: Timeline, logs: Sequence[NightLog], folder: StateFolder, progress: Progress, finder: LogFinder
+    journal: Journal, timeline: Timeline, logs: Sequence[NightLog], progress: Progress, finder: LogFinder
 ) -> State:
+    head, ledger, folder = journal.head, journal.ledger, journal.folder
+    assert head
     checked_from = _epoch_start(timeline, head.watermark - 1)
     # Under admission, an earlier epoch's budgets say which of its impressions count.
     policy = timeline.at(checked_from).config.policy
@@ -89,10 +86,13 @@ def _take_nights_again(
         raise NotRebuiltError("the ledger has no record of what some runs read")
     skipped_until = stepped_from if stepped_from > timeline.period.start else NEVER
     state = State(head.run, head.exact)
+    erasures = Erasures.read(ledger)
+    # The budgets and the history that were left after an erasure are still checked, and stand in for earlier totals.
+    erased_at = max((log.after for log in logs if log.erasure), default=NEVER)
     for log in logs:
         widths = dict(zip(KINDS, log.widths, strict=True))
         then = replace(timeline, columns={kind: names[: widths[kind]] for kind, names in timeline.columns.items()})
-        night = Night(then, state, folder, progress)
+        night = Night(then, state, folder, progress, erasures)
         state.watermark, state.withheld_until = log.before, max(skipped_until, log.withheld_until)
         if state.history_lost_at != log.history_lost_at:
             state.segments, state.files = [], {}
@@ -101,14 +101,16 @@ def _take_nights_again(
             _take_in(night, log, finder)
         if log.after > log.before:
             totals = night.attribute(log.after)
-            if max(log.before, timeline.period.start) >= checked_from and totals_digest(totals) != log.totals:
+            checked = max(log.before, timeline.period.start) >= checked_from and log.before >= erased_at
+            if checked and totals_digest(totals) != log.totals:
                 raise NotRebuiltError("the logs no longer give the totals that were released")
         night.forget([])
         folder.discard(keep=[each.name for each in state.stored_files()])
     if (state.counters.checksum if state.counters else "") != head.counters:
         raise NotRebuiltError("the logs no longer give the budgets that were spent")
+    history, waiting = night.history.digest(state.watermark)
     # Version 0.2 recorded no checksum of the history, so nothing would show what a missing log had added.
-    if logs[-1].history != f"{night.history.digest(state.watermark):016x}" and (logs[-1].history or finder.missing):
+    if (logs[-1].history != history and (logs[-1].history or finder.missing)) or waiting < logs[-1].waiting:
         raise NotRebuiltError("the logs no longer give the events that were taken in")
     return replace(state, night=head.night, withheld_until=head.withheld_until)
 

@@ -16,7 +16,7 @@ from stream_attr.ledger.terms import Mark
 from stream_attr.nightly.folder import CURRENT, DamageError, open_folder, state_path
 from stream_attr.nightly.journal import NIGHTS, DamagedStateError, Head, Journal, OldLedgerError
 from stream_attr.nightly.night import Night
-from stream_attr.nightly.night_log import NightLog, read_night_logs
+from stream_attr.nightly.night_log import NightLog
 from stream_attr.nightly.published import Outputs, find_evidence, has_report, named_folders
 from stream_attr.nightly.rebuilding import LogMissingError, NotRebuiltError, rebuild
 from stream_attr.nightly.restoring import record_published, restore_ledger, rows_out_of_reach
@@ -169,7 +169,7 @@ def _offers_without_state(journal: Journal, progress: Progress, places: Sequence
     next_window = timeline.period.windows_closed(max(watermark, head.withheld_until))
     facts = Facts(timeline, head.exact, watermark, next_window, [_REBUILT])
     try:
-        state = rebuild(head, timeline, read_night_logs(journal.ledger, head.night), journal.folder, progress, places)
+        state = rebuild(journal, timeline, progress, places)
         done = "The state is rebuilt, and nothing was lost."
         if _ledger_may_be_old(journal):
             done = "The state is rebuilt as the ledger recorded it. That is all of it only if the ledger is current."

@@ -14,7 +14,7 @@ import threading
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -73,6 +73,18 @@ class Segment:
     def shape(self) -> Shape:
         return Shape(self.kind, self.width, self.valued)
 
+    def append_block(self, file: BinaryIO, digest: xxh3_128, keys: Hashes, edges: Ints, data: bytes) -> None:
+        self.blocks.append(Block(file.tell(), len(keys), int(keys[0]), int(keys[-1])))
+        for part in (keys.astype("<u8").tobytes(), edges.astype("<i8").tobytes(), data, bytes(-len(data) % 8)):
+            file.write(part)
+            digest.update(part)
+
+    def widen(self, events: pl.DataFrame) -> None:
+        """Extends its ranges of time to these events."""
+        own, counted = events["timestamp"].to_numpy(), counted_times(events)
+        self.oldest, self.newest = min(self.oldest, int(own.min())), max(self.newest, int(own.max()))
+        self.first, self.last = min(self.first, int(counted.min())), max(self.last, int(counted.max()))
+
 
 class Found(NamedTuple):
     """Where in a segment's file the rows of some key ranges lie."""
@@ -107,6 +119,13 @@ def events_digest(kind: Kind, events: pl.DataFrame, keys: Hashes) -> int:
     return int((keys ^ (keys >> np.uint64(32))).sum())
 
 
+def packed_block(events: pl.DataFrame, keys: Hashes) -> tuple[Hashes, Ints, bytes]:
+    """Of rows that are sorted by their `keys`: the distinct keys, where each one's rows lie, and the packed rows."""
+    starts = np.flatnonzero(opens_run(keys.view(np.int64)))
+    data, edges = pack_together(events, starts)
+    return keys[starts], edges, data
+
+
 class SegmentWriter:
     """Any thread may add rows."""
 
@@ -122,11 +141,7 @@ class SegmentWriter:
 
     def _add_block(self, place: tuple[Shape, bool, int], events: pl.DataFrame, keys: Hashes) -> None:
         (kind, width, valued), lost, _ = place
-        starts = np.flatnonzero(opens_run(keys.view(np.int64)))
-        data, edges = pack_together(events, starts)
-        parts = (keys[starts].astype("<u8").tobytes(), edges.astype("<i8").tobytes(), data, bytes(-len(data) % 8))
-        own, counted = events["timestamp"].to_numpy(), counted_times(events)
-        added = events_digest(kind, events, keys)
+        block, added = packed_block(events, keys), events_digest(kind, events, keys)
         with self._lock:
             if place not in self._open:
                 stored = StoredFile(self._folder.create(f"{kind}s"), "")
@@ -134,13 +149,9 @@ class SegmentWriter:
             segment, digest = self._open[place]
             segment.digest = ((segment.digest or 0) + added) % 2**64
             with naming(path := self._folder.locate(segment.file.name)), path.open("ab") as file:
-                segment.blocks.append(Block(file.tell(), len(starts), int(keys[0]), int(keys[-1])))
-                for part in parts:
-                    file.write(part)
-                    digest.update(part)
+                segment.append_block(file, digest, *block)
             segment.rows += events.height
-            segment.oldest, segment.newest = min(segment.oldest, int(own.min())), max(segment.newest, int(own.max()))
-            segment.first, segment.last = min(segment.first, int(counted.min())), max(segment.last, int(counted.max()))
+            segment.widen(events)
 
     def finish(self) -> list[Segment]:
         return [
@@ -190,11 +201,15 @@ class SegmentReader:
                 packed[segment.width].append(b"".join(map(self._map(segment).__getitem__, spans)))
         return [self._unpack(kind, width, packed[width]) for width in sorted(packed, reverse=True)]
 
-    def read_all(self, segment: Segment) -> Iterator[pl.DataFrame]:
+    def blocks(self, segment: Segment) -> Iterator[tuple[Hashes, Ints, bytes]]:
+        """Each as `packed_block` gave it."""
         data = self._map(segment)
         for block in segment.blocks:
-            end = block.rows_offset + int(self._index(data, block)[1][-1])
-            yield self._unpack(segment.kind, segment.width, [data[block.rows_offset : end]])
+            keys, edges = self._index(data, block)
+            yield keys, edges, data[block.rows_offset : block.rows_offset + int(edges[-1])]
+
+    def read_all(self, segment: Segment) -> Iterator[pl.DataFrame]:
+        return (self._unpack(segment.kind, segment.width, [data]) for _, _, data in self.blocks(segment))
 
     def _unpack(self, kind: Kind, width: int, packed: list[bytes]) -> pl.DataFrame:
         return unpack_rows([part for part in packed if part], pl.Schema(list(self._schemas[kind].items())[:width]))

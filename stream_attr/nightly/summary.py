@@ -19,6 +19,8 @@ def night_summary(night: Night, rejected: Counter[str], before: int) -> Summary:
     # The core sees an old impression again with each conversion, so its count of their copies means nothing here.
     tally["duplicate_impressions"] = 0
     notes = [*night.findings.notes(night.timeline.latest), *_changed_notes(tally), *_late_notes(night, before)]
+    if erased := tally["erased"]:
+        notes.append(f"{erased:,} rows of erased users were ignored.")
     if due := sum(tally[fate] for fate in _FATES):
         config = night.timeline.at(night.state.watermark - 1).config
         stored = sum(each.rows for each in night.state.segments if each.kind == "impression")

@@ -6,6 +6,9 @@ deleted.
 
     c  expiry, table, digest of the counter's name  →  format, then numbers and text
 
+The digest of a user's counter begins with a *tag*, a digest of the user's id alone, by which an erasure finds it. A
+measurement that began before version 0.3 has no tags, since its stored keys cannot be changed.
+
 The table BUDGET lasts for an epoch, and USER_CREDIT and SUM last for a window. A stream's compacted state topic holds
 the same keys and values.
 """
@@ -26,6 +29,7 @@ from stream_attr.release.totals import TOTALS
 FIRST_KEY = b"c"
 BUDGET, USER_CREDIT, SUM = b"b", b"u", b"s"
 KEY_BYTES = 26
+TAG = slice(10, 19)
 _BIAS = 2**62
 _VERSION = b"1 "
 
@@ -79,22 +83,28 @@ def _edge_after(instant: int) -> bytes:
     return struct.pack(">cQ", FIRST_KEY, instant + 1 + _BIAS)
 
 
-def _keys(table: bytes, names: pl.DataFrame, expiry: Ints) -> list[bytes]:
+def user_tags(users: pl.Series) -> list[bytes]:
+    return [blake2b(user, digest_size=TAG.stop - TAG.start).digest() for user in users.cast(pl.Binary).to_list()]
+
+
+def counter_keys(table: bytes, names: pl.DataFrame, expiry: Ints, *, tagged: bool) -> list[bytes]:
     if names.is_empty():
         return []
     parts = [json_string(pl.col(name).cast(pl.String)) for name in names.columns]
     spelled = names.select(pl.concat_str(parts).cast(pl.Binary)).to_series().to_list()
+    tags = user_tags(names["user_id"]) if tagged else [b""] * names.height
+    size = KEY_BYTES - (TAG.stop if tagged else TAG.start)
     return [
-        struct.pack(">cQc", FIRST_KEY, expires, table) + blake2b(name, digest_size=16).digest()
-        for expires, name in zip((expiry + _BIAS).tolist(), spelled, strict=True)
+        struct.pack(">cQc", FIRST_KEY, expires, table) + tag + blake2b(name, digest_size=size).digest()
+        for expires, tag, name in zip((expiry + _BIAS).tolist(), tags, spelled, strict=True)
     ]
 
 
 class Counters:
     """The counters as one step sees them. Its `changes` reach the store only once they are committed."""
 
-    def __init__(self, store: KeyValueReader, done: int, held: HeldBudgets) -> None:
-        self._store, self._held = store, held
+    def __init__(self, store: KeyValueReader, done: int, held: HeldBudgets, *, tagged: bool) -> None:
+        self._store, self._held, self._tagged = store, held, tagged
         # The instant at which the step ends. No later step needs a counter that expires by then, so none is stored.
         self._done = done
         # Each counter that the step has read, with the step's additions. After a late event, a user is attributed in
@@ -108,14 +118,14 @@ class Counters:
         return [self._current[key] for key in keys]
 
     def read(self, table: bytes, names: pl.DataFrame, expiry: Ints) -> Ints:
-        values = self._values(_keys(table, names, expiry))
+        values = self._values(counter_keys(table, names, expiry, tagged=self._tagged))
         return np.array([int(value.removeprefix(_VERSION)) if value else 0 for value in values], dtype=np.int64)
 
     def add(self, table: bytes, names: pl.DataFrame, expiry: Ints, amounts: Ints) -> None:
         lasting = expiry > self._done
         if table == BUDGET and self._held.until > self._done:
             lasting |= expiry == self._held.expiry
-        keys = _keys(table, names, expiry)
+        keys = counter_keys(table, names, expiry, tagged=self._tagged)
         for key, value, amount in zip(keys, self._values(keys), amounts.tolist(), strict=True):
             self._current[key] = _VERSION + b"%d" % (amount + (int(value.removeprefix(_VERSION)) if value else 0))
         self.changes.update((key, self._current[key]) for key in compress(keys, lasting.tolist()))
@@ -124,7 +134,7 @@ class Counters:
         """Adds to the sums of open windows. Returns the other totals, whose windows close with this step."""
         lasting = window_ends > self._done
         kept = totals.filter(lasting)
-        keys = _keys(SUM, kept.select("query", "key"), window_ends[lasting])
+        keys = counter_keys(SUM, kept.select("query", "key"), window_ends[lasting], tagged=False)
         for key, value, (query, window, cell, total, credit) in zip(
             keys, self._values(keys), kept.iter_rows(), strict=True
         ):

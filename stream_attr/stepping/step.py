@@ -17,6 +17,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import polars as pl
 
+from stream_attr.config.id_reading import began_before_0_3
 from stream_attr.config.plans import Timeline
 from stream_attr.core.arrays import Ints
 from stream_attr.core.calendar import NEVER
@@ -90,6 +91,10 @@ class _Carried:
         return self.timeline.period.window_ends(cells["window"].to_numpy())
 
 
+def tags_counters(timeline: Timeline) -> bool:
+    return not began_before_0_3(timeline.reading)
+
+
 def take_step(
     timeline: Timeline,
     store: KeyValueReader,
@@ -107,7 +112,7 @@ def take_step(
     lapsed = [epoch for epoch, expiry in lapsing.items() if expiry <= first.time]
     stop = min(watermark, timeline.next_change(first.time), *(at for at in lapsing.values() if at > first.time))
     pending, following = history.pending(first, stop, limits.events)
-    counters = Counters(store, following.time, held_budgets(timeline))
+    counters = Counters(store, following.time, held_budgets(timeline), tagged=tags_counters(timeline))
     carried = _Carried(timeline, counters, lapsed)
     totals: list[pl.DataFrame] = []
     tally, undeclared, clipped = Counter[str](), Counter[str](), Clipping()

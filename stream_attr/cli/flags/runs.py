@@ -1,4 +1,4 @@
-"""The flags of replay, advance and recover."""
+"""The flags of replay, advance, recover and erase."""
 
 from argparse import ArgumentParser
 from pathlib import Path
@@ -56,6 +56,9 @@ def add_commands(command: AddCommand) -> None:
     recover.add_argument(
         "--drop-damaged-rows", action="store_true", help="give up released rows of which there is no good copy"
     )
+
+    erase = command("erase", "remove some people from a nightly job or a stream", "-c shop.toml --users ids.txt")
+    erase.add_argument("--users", type=Path, required=True, metavar="FILE", help="a text file with one user id a line")
 
 
 def _add_run_flags(parser: ArgumentParser) -> None:
