@@ -59,6 +59,7 @@ class _Job:
     def night_from(self, backup: Path, number: int) -> Cost:
         """Turns the state and the ledger back first, as only a benchmark may."""
         shutil.rmtree(self.kept)
+        shutil.rmtree(self.folder / "out", ignore_errors=True)
         _copy(backup, self.kept)
         return self.night(number)
 
