@@ -202,7 +202,7 @@ def _summed_text(periods: Periods, zone: str) -> str:
         return ""
     day = local_date(int(periods.starts[min(periods.summed, len(periods.starts) - 1)]), zone)
     return (
-        f"To keep this page small, older figures are summed by {periods.grain}, up to {day}. "
+        f"To keep this page small, figures from before {day} are summed by {periods.grain}. "
         "A page for fewer dates or keys shows more detail."
     )
 

@@ -52,16 +52,16 @@ class ShownReleases:
     def __init__(self) -> None:
         self._terms: dict[int, Terms] = {}
         self._distinct_terms: dict[str, Terms] = {}
-        self._own: dict[str, list[pl.DataFrame]] = {}
+        self._own: list[pl.DataFrame] = []
         # Releases that count for every owner.
         self._common: list[pl.DataFrame] = []
 
     def add(self, piece: Released) -> None:
         for number, terms in piece.terms.items():
             self._terms[number] = self._distinct_terms.setdefault(terms.digest, terms)
-        spans = piece.rows.group_by("owner", "release", "query").agg(*_SPAN)
-        for (owner,), own in spans.partition_by("owner", as_dict=True).items():
-            self._own.setdefault(owner, []).append(own.select(_SHOWN))
+        spans = piece.rows.group_by("owner", "release", "query", maintain_order=True).agg(*_SPAN)
+        # A column of text can keep the whole piece's buffers alive.
+        self._own.append(spans.with_columns(pl.col("owner", "query").cast(pl.Categorical)))
         # A query's name stays off the page of an owner who has no row of it.
         self._common.append(piece.thresholds.with_columns(query=pl.lit(_UNNAMED)).select(_SHOWN))
         if piece.profile is not None:
@@ -70,15 +70,19 @@ class ShownReleases:
 
     def statements(self, whole: Released) -> dict[str, Statement]:
         """For each owner who has rows. `whole` gives the marks and the cost of all the pieces, and needs no rows."""
-        whole, found = replace(whole, terms=self._terms), {}
+        whole, found = replace(whole, terms=self._terms), dict[str, Statement]()
         # Most owners are shown the same releases and queries.
         known: dict[str, Statement] = {}
-        for owner, parts in self._own.items():
-            spans = pl.concat([*parts, *self._common]).group_by("release", "query").agg(*_SPAN).sort("release", "query")
+        if not self._own:
+            return found
+        common = pl.concat(self._common).unique()
+        for (owner,), own in pl.concat(self._own, rechunk=True).group_by("owner", maintain_order=True):
+            spans = pl.concat([own.select(_SHOWN).cast({"query": pl.String}), common])
+            spans = spans.group_by("release", "query").agg(*_SPAN).sort("release", "query")
             if (text := spans.write_csv()) not in known:
                 shown = spans.group_by("release", maintain_order=True).agg(*_SPAN, "query")
                 known = {**dict(list(known.items())[-_REMEMBERED:]), text: _statement(whole, shown)}
-            found[owner] = known[text]
+            found[str(owner)] = known[text]
         return found
 
 

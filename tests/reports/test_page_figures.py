@@ -240,7 +240,7 @@ def test_older_days_are_summed_to_fit_and_still_add_up(project, show, monkeypatc
     monkeypatch.setattr(page_module, "MOST_BYTES", most)
     path = page_of(project)
     page = show(path)
-    assert path.stat().st_size <= most and re.search(r"summed by month, up to \S+-01\.", page.inner_text("#summed"))
+    assert path.stat().st_size <= most and re.search(r"before \S+-01 are summed by month", page.inner_text("#summed"))
     assert page.inner_text("#headlines h3") == "Conversions by month"
     choose_dates(page, "2026-03-10", "2026-04-05")
     said = page.inner_text("#dates p")
@@ -277,3 +277,24 @@ def test_a_page_of_weekly_sums_has_no_days(changed, show):
     page = show(page_of(changed, "--sum-over", "week"), dates="from=2026-01-06&to=2026-01-06")
     assert "Showing 2026-01-05 to 2026-01-10" in page.inner_text("#dates")
     assert number(tiles(page)["Conversions"]) == 57 and page.evaluate("periods.length") == 2
+
+
+def test_a_key_that_a_threshold_withheld_was_still_measured(project, show):
+    write_logs(project, days=4, users=10)
+    lines = project.conversions.read_text().splitlines(keepends=True)
+    project.write("conversions.csv", "".join(line for line in lines if not re.match("2026-01-02.*,acme,", line)))
+    project.configure(privacy={"epsilon": 1000, "delta": 1e-7}, query=[{"name": "all"}])
+    advance(project, 2)
+    project.configure(query=[{"name": "all"}, {"name": "found", "by": ["impression.campaign"]}])
+    advance(project, 5)
+    page = show(page_of(project))
+    table = page.locator(".breakdown")
+    assert table.locator("thead .caution").last.inner_text() == "only 3 of 4 days"
+    assert table.locator(".label").count() == 4 and table.locator("tbody .caution").count() == 0
+    (row,) = (row for row in downloaded(page, table) if row["impression.campaign"] == "campaign0")
+    flags = ("--query", "found", "--where", "impression.campaign=campaign0", "--sum-over", "windows")
+    (expected,) = project.run("reports", *flags).rows
+    found = [float(row[f"Conversions (found){end}"]) for end in ("", " ci_low", " ci_high")]
+    assert found == pytest.approx([expected[name] for name in ("value", "ci_low", "ci_high")], abs=0.001)
+    choose_dates(page, "2026-01-01", "2026-01-01")
+    assert "Nothing was measured on these dates" in table.inner_text() and len(tiles(page)) == 1

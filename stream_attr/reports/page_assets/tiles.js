@@ -6,7 +6,7 @@ function headlinesOf(listed, range) {
   const figures = listed.map((series) => ({ series, point: figureOf(series, TOTAL, range), keyed: countedOf(series).keys.length > 1 }));
   const covered = ({ point }) => Math.round(point?.covered ?? 0);
   const faults = (each) => [!each.point, each.series.thresholded, -covered(each), each.point?.lacksKeys || each.point?.lacksRest,
-    !each.series.hasRest, (each.point && width(each.point)) || 0].map((fault) => Number(fault ?? 0));
+    !each.series.hasRest, ((each.point && width(each.point)) || 0).toPrecision(2)].map((fault) => Number(fault ?? 0));
   const better = (first, second) => faults(first).map((fault, at) => fault - faults(second)[at]).find(Boolean) ?? 0;
   const chosen = new Set(figures.filter((each) => !each.keyed && (each.point || each.series.ownModel)));
   for (const same of groupBy(figures.filter((each) => !each.series.ownModel), (each) => each.series.quantity).values()) {
