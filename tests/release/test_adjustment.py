@@ -30,7 +30,8 @@ def test_it_restores_value_past_the_cap_and_says_how_much_was_missing(trial):
     assert rows["value"].sum() < 0.5 * rows["truth"].sum()
     assert rows["adjusted"].sum() == pytest.approx(rows["truth"].sum(), rel=0.15)
     assert coverage(rows, "adjusted_low", "adjusted_high") > 0.88
-    assert (rows["adjusted_low"] >= rows["ci_low"]).all()
+    # Scaling up a value that noise made negative can take the estimate itself below the plain interval.
+    assert (rows["adjusted_low"] >= rows.select("ci_low", "adjusted").min_horizontal()).all()
     count, revenue = missing(*parts(config, trial.rows(config))).to_dicts()
     assert count["caps"] == 0 and count["missing_low"] < count["missing"] < count["missing_high"]
     assert revenue["missing"] == pytest.approx(1 - rows["value"].sum() / rows["truth"].sum(), abs=0.15)
