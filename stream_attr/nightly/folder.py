@@ -14,7 +14,7 @@ from xxhash import xxh3_128, xxh3_128_hexdigest
 from stream_attr.config.model import Config
 from stream_attr.errors import StateError, naming
 
-_LOCK, CURRENT = "lock", "current.json"
+_LOCK, CURRENT, STOP = "lock", "current.json", "stop.json"
 _READ_BYTES = 1 << 18
 
 
@@ -97,7 +97,7 @@ class StateFolder:
 
     def keep_only(self, names: Collection[str]) -> None:
         for path in self.path.iterdir():
-            if path.name not in names and path.name not in (_LOCK, CURRENT) and path.is_file():
+            if path.name not in names and path.name not in (_LOCK, CURRENT, STOP) and path.is_file():
                 path.unlink()
 
     def current(self) -> bytes | None:

@@ -73,10 +73,10 @@ def run_advance(config: Config, given: Given, until: int | None, options: Option
         timeline = _plans(config, recorded, state.watermark, options)
         before, edge = state.watermark, _last_edge(config, timeline.period, until)
         due = _due(timeline, max(before, state.withheld_until), edge, exact=options.exact)
-        check_not_stopped(ledger, timeline, options)
+        check_not_stopped(journal, timeline, options)
         if due and not options.simulate:
             check_over(edge, _now())
-        with sticking(ledger, timeline, options, listing=True):
+        with sticking(journal, timeline, options, listing=True):
             logs = stack.enter_context(open_logs(timeline.reading, given))
         check_outputs(config, logs, options)
         if not options.exact:
@@ -88,12 +88,12 @@ def run_advance(config: Config, given: Given, until: int | None, options: Option
         )
         passed_over = edge >= max(before, NEVER + 1) and min(before, edge - 1) < state.withheld_until
         withheld = state.withheld_until if passed_over else None
-        with sticking(ledger, timeline, options), rejected_rows(options) as rejected:
+        with sticking(journal, timeline, options), rejected_rows(options) as rejected:
             if before < timeline.period.end:
                 widened = recorded is not None and _reads_more(timeline, recorded, state)
                 until = max(before, edge, timeline.period.start)
                 night.take_in(logs, until, rejected, options.memory, widened=widened)
-            now = FOREVER if options.simulate else _now()
+            now = FOREVER if options.simulate else options.now or _now()
             state.exported |= {kind: now for log in night.fresh for kind in log.kinds}
             for note in unfinished_notes(night.fresh):
                 options.warn(note)
@@ -103,7 +103,7 @@ def run_advance(config: Config, given: Given, until: int | None, options: Option
                     options.warn(note)
         plans = [] if timeline is recorded else [ledger.planning(revision + 1, timeline)]
         with (
-            sticking(ledger, timeline, options),
+            sticking(journal, timeline, options),
             triples_file(options.triples if edge > before else None) as on_triples,
         ):
             for stop, releasing in _commits(due, edge):

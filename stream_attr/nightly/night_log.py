@@ -1,6 +1,6 @@
 """What each night read and found, kept in the ledger so that a lost state can be rebuilt and checked."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from itertools import takewhile
 from typing import Self
 
@@ -36,6 +36,8 @@ class NightLog:
     heads: list[str] | None = None
     history: str | None = None
     waiting: int = 0
+    # As in `State`.
+    exported: dict[str, int] = field(default_factory=dict)
     # Users were erased, so the totals of earlier nights cannot be had again.
     erasure: bool = False
 
@@ -57,6 +59,7 @@ class NightLog:
             heads=night.heads,
             history=history,
             waiting=waiting,
+            exported=state.exported,
             erasure=erasure,
         )
 

@@ -112,7 +112,7 @@ def _take_nights_again(
     # Version 0.2 recorded no checksum of the history, so nothing would show what a missing log had added.
     if (logs[-1].history != history and (logs[-1].history or finder.missing)) or waiting < logs[-1].waiting:
         raise NotRebuiltError("the logs no longer give the events that were taken in")
-    return replace(state, night=head.night, withheld_until=head.withheld_until)
+    return replace(state, night=head.night, withheld_until=head.withheld_until, exported=logs[-1].exported)
 
 
 def _epoch_start(timeline: Timeline, instant: int) -> int:

@@ -68,7 +68,7 @@ def _about_sound_job(journal: Journal, state: State) -> Iterator[str]:
     name = journal.config.name
     if state.withheld_until > state.watermark:
         yield about_withholding(state.withheld_until)
-    if stop := stored_stop(journal.ledger):
+    if stop := stored_stop(journal):
         yield about_stop(stop)
     if journal.head is None:
         yield f"There is nothing to recover: neither the state nor the ledger {journal.ledger.label} knows {name!r}."

@@ -14,15 +14,17 @@ from typing import Literal
 from stream_attr.config.identity import digest
 from stream_attr.config.plans import Timeline
 from stream_attr.core.calendar import SECOND, iso
-from stream_attr.errors import InputError, StateError
+from stream_attr.errors import InputError, StateError, naming
 from stream_attr.ledger.entries import entry
-from stream_attr.ledger.ledger import Ledger
+from stream_attr.nightly.folder import STOP
+from stream_attr.nightly.journal import Journal
 from stream_attr.nightly.known_files import reading_of
+from stream_attr.nightly.state import decode_record, encode_record
 from stream_attr.runs.options import Options
 from stream_attr.runs.reading import MissingFieldError
 from stream_attr.runs.rejected import TooManyRejectedError
 
-# In the ledger, since a state folder can be put back from before the stop without any sign of it.
+# A stop is kept in the ledger and in the state folder, since either can be put back from before it without a sign.
 _STOPS = "stops"
 Cause = Literal["empty", "rejected", "field", "unreadable"]
 _CAUSES: dict[Cause, str] = {
@@ -58,8 +60,8 @@ class Stop:
 
     time: int
     cause: Cause
-    # `_answerable` of the run that stopped.
-    settings: str
+    # `_answerable` of the run that stopped, unless the record is damaged.
+    settings: str | None
 
     def __str__(self) -> str:
         return f"The run of {iso(self.time)} stopped because {_CAUSES[self.cause]}."
@@ -71,13 +73,25 @@ def _answerable(cause: Cause, timeline: Timeline, options: Options) -> str:
     return digest([reading_of(timeline).mapping, own.get(cause)])
 
 
-def stored_stop(ledger: Ledger) -> Stop | None:
-    stop = (ledger.entries.record(_STOPS, ledger.name) or {}).get("stop")
+def stored_stop(journal: Journal) -> Stop | None:
+    stop = (journal.ledger.entries.record(_STOPS, journal.ledger.name) or {}).get("stop")
+    if stop is None and (path := journal.folder.path / STOP).exists():
+        try:
+            return Stop(**decode_record(path.read_bytes()))
+        except (ValueError, TypeError, KeyError, AttributeError):
+            return Stop(int(path.stat().st_mtime) * SECOND, "unreadable", None)
     return Stop(**stop) if stop else None
 
 
-def _store(ledger: Ledger, stop: Stop | None) -> None:
+def _store(journal: Journal, stop: Stop | None) -> None:
+    ledger, path = journal.ledger, journal.folder.path / STOP
+    if stop:
+        with naming(path):
+            path.touch(0o600)
+            path.write_bytes(encode_record(asdict(stop)))
     ledger.entries.transact(lambda: ([entry(_STOPS, ledger.name, {"stop": stop and asdict(stop)})], None))
+    if stop is None:
+        path.unlink(missing_ok=True)
 
 
 def about_stop(stop: Stop) -> str:
@@ -87,21 +101,21 @@ def about_stop(stop: Stop) -> str:
     )
 
 
-def check_not_stopped(ledger: Ledger, timeline: Timeline, options: Options) -> None:
-    stop = stored_stop(ledger)
+def check_not_stopped(journal: Journal, timeline: Timeline, options: Options) -> None:
+    stop = stored_stop(journal)
     if stop is None:
         if options.resume:
             options.warn("--resume found no stop to clear. Keep it out of schedules: there it voids the guarantee.")
     elif options.dry_run:
         options.warn(f"{stop} The next real run needs --resume.")
-    elif options.resume or stop.settings != _answerable(stop.cause, timeline, options):
-        _store(ledger, None)
+    elif options.resume or stop.settings not in (None, _answerable(stop.cause, timeline, options)):
+        _store(journal, None)
     else:
         raise StateError(f"{about_stop(stop)} Nothing was charged or released.")
 
 
 @contextmanager
-def sticking(ledger: Ledger, timeline: Timeline, options: Options, *, listing: bool = False) -> Iterator[None]:
+def sticking(journal: Journal, timeline: Timeline, options: Options, *, listing: bool = False) -> Iterator[None]:
     """Records an InputError as a stop. With `listing`, files are only being looked for, so no row can cause one."""
     try:
         yield
@@ -112,7 +126,7 @@ def sticking(ledger: Ledger, timeline: Timeline, options: Options, *, listing: b
         cause = (
             next((cause for kind, cause in _CAUSE_OF_ERROR.items() if isinstance(error, kind)), None) or "unreadable"
         )
-        _store(ledger, Stop(int(time.time()) * SECOND, cause, _answerable(cause, timeline, options)))
+        _store(journal, Stop(int(time.time()) * SECOND, cause, _answerable(cause, timeline, options)))
         raise InputError(f"{error}\n{_STICKS}") from None
 
 

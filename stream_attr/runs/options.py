@@ -39,6 +39,8 @@ class Options:
     allow_empty: bool = False
     resume: bool = False
     simulate: bool = False
+    # In place of the clock, for the audit, which plays nights that are past.
+    now: int | None = None
     # Past so many rows, the outcome has only the newest.
     most_rows: int = FOREVER
 

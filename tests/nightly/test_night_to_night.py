@@ -79,10 +79,11 @@ def test_a_stop_for_an_unreadable_log_outlives_that_log(shop):
     assert stream_attr.advance(shop.config, **logs, until=day(1), exact=True, resume=True).summary.attributed == 50
 
 
-def test_neither_another_plan_nor_another_state_folder_clears_a_stop(shop):
+@pytest.mark.parametrize("lost", ["state", "ledger"])
+def test_neither_another_plan_nor_a_loss_clears_a_stop(shop, lost):
     night(shop, 1, status=1)
     buy(shop, "a", OTHERS, status="paid")
-    shutil.rmtree(shop.state)
+    shutil.rmtree(shop.state) if lost == "state" else (shop.folder / "ledger.db").unlink()
     shop.configure(query=[COUNT, {"name": "paid", "where": {"conversion.category": "paid"}}])
     assert "stays stopped" in night(shop, 1, status=1)
 
@@ -102,6 +103,8 @@ def test_a_stray_row_in_last_nights_file_does_not_pass_for_tonights_export(shop,
     for until in (1, 2):
         monkeypatch.setattr(job, "_now", lambda until=until: START + (24 * until + 3) * HOUR)
         assert ("no file of them is new" in night(shop, until, status=until - 1)) == (until == 2)
+        shutil.rmtree(shop.state)
+        shop.run("recover", "--yes")
 
 
 def test_catching_up_commits_as_it_goes_and_delivers_all(shop, monkeypatch):

@@ -80,9 +80,6 @@ def _compare(
         if one.recoveries != other.recoveries:
             return
         if bool(one.stop) != bool(other.stop):
-            # These days are past, and the guarantee asks that a run which catches up has all their files.
-            if not ours[0].nights[number - 1].exported and not config.stream.hold_missing_export:
-                return
             later = play(config, _unattended((ours if one.stop else theirs)[0], number)).runs[number:]
             if healed := next((place for place, run in enumerate(later, number + 1) if not run.stop), None):
                 yield Fault(

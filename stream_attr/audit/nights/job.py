@@ -190,7 +190,9 @@ class Job:
 
     def _figures(self, day: int, flags: Flags) -> dict[Cell, float]:
         given: Given = {"both": [], **{kind: [self.folder / f"{kind}s"] for kind in KINDS}}
-        outcome = run_advance(self.config(), given, START + day * DAY, Options(**flags._asdict()))
+        until = START + day * DAY
+        options = Options(**flags._asdict(), now=until + DAY // 24)
+        outcome = run_advance(self.config(), given, until, options)
         assert outcome.rows is not None
         return {
             Cell(query, (start - START) // DAY + 1, json.loads(key)["publisher_id"]): value
