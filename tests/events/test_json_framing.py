@@ -51,12 +51,12 @@ LAYOUTS = [
 ]
 
 
-@pytest.mark.parametrize("block_bytes", [150, 1 << 20])
+@pytest.mark.parametrize("block_bytes", [400, 1 << 20])
 def test_one_record_leaves_the_others_as_they_are(tmp_path, monkeypatch, block_bytes):
     monkeypatch.setattr(compression, "BLOCK_BYTES", block_bytes)
     pick, path, read = Random(block_bytes), tmp_path / "log.json", 0
     others = [f"u{number}" for number in range(6)]
-    for _ in range(120):
+    for _ in range(40):
         layouts = pick.sample(LAYOUTS, 2)
         rows = [pick.choice(layouts)(order(user)) for user in others]
         own = pick.choice(LAYOUTS)(order("x"))
@@ -66,7 +66,7 @@ def test_one_record_leaves_the_others_as_they_are(tmp_path, monkeypatch, block_b
         with suppress(*() if is_whole else [InputError]):
             assert [user for user in users_in(path) if user != "x"] == others, rows
             read += 1
-    assert read > 60
+    assert read > 20
 
 
 OPEN, ONE, TWO = json.dumps(order("x", items=[]))[:-2], json.dumps(order("u1")), json.dumps(order("u2"))

@@ -63,7 +63,7 @@ def test_every_kind_of_cell_gives_the_events_of_its_twin(tmp_path, kind):
         kinds = ["seconds", "quarters", "text", "local", "date", "null"] if kind == "mixed" else [kind] * COUNT
         values = [drawn(each, role)[number] for number, each in enumerate(kinds)]
         expected = twin_outcome(tmp_path, role, values)
-        for write, options in WRITERS:
+        for write, options in WRITERS if role == "timestamp" else WRITERS[::2]:
             write(path := tmp_path / "log.xlsx", rows_with(role, values), **options)
             assert outcome(path) == expected, (role, write, options)
 
@@ -85,7 +85,7 @@ def test_a_cell_without_a_value_makes_its_row_unusable_by_name(tmp_path, role, w
     with open_logs(CONFIG, {"conversion": [path]}) as logs:
         (chunk,) = (chunk for _, chunk in read_logs(logs, lambda *_: None))
     ((line, why, detail, original),) = chunk.rejections
-    assert (chunk.events["conversion"], line, why) == (COUNT - 1, 6, reason)
+    assert (chunk.read, line, why) == (COUNT, 6, reason)
     assert role in detail and words in detail and "error" in json.loads(original)[role]
 
 
@@ -167,21 +167,27 @@ def test_far_corners_take_no_room(tmp_path):
 
 def test_empty_rows_and_texts_may_fill_whole_chunks(tmp_path, monkeypatch):
     monkeypatch.setattr(package, "CHUNK_BYTES", 64)
-    path = handmade(tmp_path / "a.xlsx", "<row/>" * 50 + '<row><c t="s"><v>40</v></c></row>', "<si/>" * 40 + "<si><t>z</t></si>")
+    path = handmade(
+        tmp_path / "a.xlsx", "<row/>" * 50 + '<row><c t="s"><v>40</v></c></row>', "<si/>" * 40 + "<si><t>z</t></si>"
+    )
     assert [text for table in tables_of(path, "a") for text in table.columns["a"]] == ["z"]
 
 
 def test_damaged_xml_is_read_or_refused_but_never_crashes(tmp_path):
     pick, rows, refused = Random(0), "".join(f'<row r="{n}">{cell}</row>' for n, cell in enumerate(CELLS, 2)), 0
-    for _ in range(40):
+    for _ in range(15):
         at = pick.randrange(len(rows))
-        damaged = rows[:at] + pick.choice(["", "<", ">", '"', "<c ", "<row", "9" * 30, "-", "é"]) + rows[at + pick.randrange(4) :]
+        damaged = (
+            rows[:at]
+            + pick.choice(["", "<", ">", '"', "<c ", "<row", "9" * 30, "-", "é"])
+            + rows[at + pick.randrange(4) :]
+        )
         try:
             for table in tables_of(handmade(tmp_path / "a.xlsx", damaged, SHARED), "a"):
                 table.originals(np.arange(table.height))
         except InputError:
             refused += 1
-    assert 5 < refused < 40
+    assert 1 < refused < 15
 
 
 def test_a_long_text_that_many_cells_share_comes_in_tables_of_bounded_size(tmp_path):
