@@ -1,18 +1,14 @@
 """Keeps the cells of a long history in a temporary file, so that one owner's can be read back without the others'."""
 
 from collections.abc import Hashable, Iterator
-from contextlib import suppress
-from os import SEEK_END
-from tempfile import SpooledTemporaryFile, gettempdir
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 import polars as pl
 
 from stream_attr.core.arrays import Ints
-from stream_attr.errors import naming
+from stream_attr.reports.spool import ScratchFile
 
-_IN_MEMORY = 16 << 20
 _BATCH_BYTES = 8 << 20
 Name = TypeVar("Name", bound=Hashable)
 
@@ -25,22 +21,17 @@ class _Block(NamedTuple):
 
 class CellSpool(Generic[Name]):
     def __init__(self) -> None:
-        self._file = SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115
+        self._file = ScratchFile()
         self._blocks: dict[int, dict[Name, list[_Block]]] = {}
 
     def close(self) -> None:
-        # After a failed write, closing tries that write again.
-        with suppress(OSError):
-            self._file.close()
+        self._file.close()
 
     def write(self, name: Name, owners: Ints, records: pl.DataFrame) -> None:
         """`owners` has a number for each record."""
         order = np.argsort(owners, kind="stable")
         packed = records[order].to_numpy(structured=True)
-        with naming(gettempdir()):
-            offset = self._file.seek(0, SEEK_END)
-            self._file.write(packed.data)
-            self._file.flush()
+        offset, _ = self._file.put(packed.tobytes())
         sizes = np.bincount(owners) * packed.itemsize
         for owner in np.flatnonzero(sizes).tolist():
             size = int(sizes[owner])
@@ -54,8 +45,7 @@ class CellSpool(Generic[Name]):
         """The records in the order in which they were written, with small blocks joined."""
         blocks, batch = self._blocks[owner][name], bytearray()
         for block, following in zip(blocks, [*blocks[1:], None], strict=True):
-            self._file.seek(block.offset)
-            batch += self._file.read(block.size)
+            batch += self._file.get(block.offset, block.size)
             if following is None or following.dtype != block.dtype or len(batch) > _BATCH_BYTES:
                 yield np.frombuffer(batch, block.dtype)
                 batch = bytearray()
