@@ -160,7 +160,10 @@ class Released:
         rows = self.rows.group_by("release", "measure", maintain_order=True).agg(
             *edges, pl.exclude("window_start", "window_end").first()
         )
-        return replace(self, rows=rows.select(self.rows.columns).with_columns(owner=pl.lit("")))
+        rows = rows.select(self.rows.columns).with_columns(owner=pl.lit(""))
+        # A text in Polars keeps alive the whole buffer that it lies in, so these few are copied out of the piece's.
+        texts = [pl.Series(each.name, each.to_list(), pl.String) for each in rows if each.dtype == pl.String]
+        return replace(self, rows=rows.with_columns(texts))
 
     def with_profile(self) -> Self:
         """Ready to be adjusted, if any of the rows was released with a profile."""
