@@ -6,7 +6,7 @@ under every name.
 """
 
 import json
-from collections.abc import Iterable
+from collections.abc import Collection
 from dataclasses import replace
 
 from stream_attr.config.model import Config
@@ -16,6 +16,8 @@ from stream_attr.core.columns import KINDS, REQUIRED
 ID_READING = "input.ids"
 # Stored in ledgers and manifests. Another placeholder or spelling needs a new mark, and must keep these working.
 _MARK_0_2, _MARK_0_3 = "placeholders 1", "placeholders 1, types 1"
+# Stands among the fields given to `about_former_ids` if flattened updates or deletes were taken for events.
+FLATTENED_CHANGES = "__op"
 _STEPS = ("missing", "fallback", "case", "default")
 
 
@@ -76,10 +78,18 @@ def reading_for(config: Config, recorded: str | None) -> tuple[Config, str | Non
     )
 
 
-def about_former_ids(name: str, fields: Iterable[str]) -> str:
-    """The warning for a run whose rows had such ids. Few logs do, so `reading_for` gives none."""
-    return (
-        f"{name!r} began under an earlier version, and keeps that version's spelling of {', '.join(sorted(fields))}, "
-        "since budgets are kept under ids. A UUID or a decimal may then not match the same id as text in another log. "
-        "A new name reads each type as its format says."
-    )
+def about_former_ids(name: str, fields: Collection[str]) -> str:
+    """The warning for a run whose rows were read in a former way. Few logs have any, so `reading_for` gives none."""
+    sentences = [f"{name!r} began under an earlier version, and keeps its reading."]
+    if ids := sorted(set(fields) - {FLATTENED_CHANGES}):
+        sentences.append(
+            f"It keeps that version's spelling of {', '.join(ids)}, since budgets are kept under ids. A UUID or a "
+            "decimal may then not match the same id as text in another log. A new name reads each type as its format "
+            "says."
+        )
+    if FLATTENED_CHANGES in fields:
+        sentences.append(
+            "It takes Debezium's updates and deletes for events, so an order without an id counts for each change. "
+            'To leave them out, set where = { __op = ["c", "r"] }.'
+        )
+    return " ".join(sentences)

@@ -7,12 +7,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import polars as pl
 
+from stream_attr.config.id_reading import FLATTENED_CHANGES
 from stream_attr.config.inputs import Dialect
 from stream_attr.config.model import Config
 from stream_attr.core.arrays import Ints, Mask
 from stream_attr.core.columns import NUMBER_FIELD, REQUIRED, Kind, event_schema
 from stream_attr.events.fields import BUDGET_FIELDS, ID_FIELDS, Field, as_formerly, is_among, text_of
-from stream_attr.events.records.changes import CHANGES, ChangeFeed
+from stream_attr.events.records.changes import ChangeFeed
 from stream_attr.events.records.connect import open_envelopes, with_envelope
 from stream_attr.events.records.spelling import from_base64, from_base64_unless_plain
 from stream_attr.events.remedies import about_empty, about_value
@@ -52,7 +53,7 @@ class Mapped:
     # For a name that began before version 0.3, if the table has columns that were misread then: row for row beside
     # `events`, the event as it was made then. A row that gave no event then is null throughout.
     former: dict[Kind, pl.DataFrame] = field(default_factory=dict)
-    # The fields in which such a name kept a spelling that differs from today's.
+    # The fields in which such a name kept a spelling that differs from today's, and FLATTENED_CHANGES.
     former_ids: set[str] = field(default_factory=set)
 
     @property
@@ -82,9 +83,10 @@ class Mapper:
             for kind in kinds
         ]
         requests = [mapper.request() for mapper in self.kinds]
+        marks = [name for mapper in self.kinds for name in mapper.marks]
         local = [each for each in self.kinds if each.dialect.timezone != "UTC" and not each.settings.first_reading]
         request = TypedRequest(
-            names=tuple(dict.fromkeys(name for request in requests for name in request.names)),
+            names=tuple(dict.fromkeys([*(name for request in requests for name in request.names), *marks])),
             required=tuple(dict.fromkeys(name for request in requests for name in request.required)),
             never_boolean=frozenset().union(*(request.never_boolean for request in requests)),
             comma_decimals=frozenset().union(*(request.comma_decimals for request in requests)),
@@ -142,6 +144,9 @@ class _KindMapper:
         }
         self.where, self._skip_anonymous = where, skip_anonymous
         self._feed = None if settings.first_reading else ChangeFeed.find(self.columns(REQUIRED[kind][:2]), where)
+        self.marks = self._feed.marks(where) if self._feed else {}
+        # Version 0.2 took a flattened change for an event, which is right for rows with an id that never change value.
+        self._keeps_changes = bool(self._feed and self._feed.flattened and settings.keeps_former_ids)
         self._base64_scale = settings.cleaning(NUMBER_FIELD[kind]).base64_scale
         self.in_base64 = () if self._base64_scale is None else self.columns([NUMBER_FIELD[kind]])
         self._period_start = config.period.start
@@ -168,7 +173,7 @@ class _KindMapper:
         needed = {*REQUIRED[self.kind], *self._filters}
         required = [column for name, each in self._fields.items() for column in each.required(needed=name in needed)]
         return Request(
-            names=(*self.columns(list(self._fields)), *self.where, *([self._feed.operation] if self._feed else [])),
+            names=(*self.columns(list(self._fields)), *self.where),
             required=(*required, *self.where),
             never_boolean=frozenset(self.columns([*REQUIRED[self.kind], "id"])),
             comma_decimals=frozenset(self.columns(number) if self.dialect.decimal == "," else ()),
@@ -179,7 +184,7 @@ class _KindMapper:
         selected = self._meeting(table, list(self.where))
         for name in self._filters:
             selected &= ~self._fields[name].excluded(table)
-        changes = self._changes(table)
+        changes = None if self._keeps_changes else self._changes(table)
         return selected if changes is None else selected | changes.is_not_null().to_numpy()
 
     def _meeting(self, table: Table, conditions: list[str]) -> Mask:
@@ -194,12 +199,16 @@ class _KindMapper:
         return met
 
     def _changes(self, table: Table) -> pl.Series | None:
-        """In a change feed, the operation of each row that changes one of ours, and null for the others."""
-        if self._feed is None or self._feed.operation not in table.columns:
+        """In a change feed, the name of the change in each row that changes one of ours, and null for the others."""
+        marked = [
+            text_of(column, table).replace_strict(names, default=None, return_dtype=pl.String)
+            for mark, names in self.marks.items()
+            if (column := table.columns.get(mark)) is not None and column.null_count() < table.height
+        ]
+        if self._feed is None or not marked:
             return None
-        operations = text_of(table.columns[self._feed.operation], table)
         ours = pl.Series(self._meeting(table, list(filter(self._feed.tells_table, self.where))))
-        return operations.set(~(ours & operations.is_in(list(CHANGES)).fill_null(False)), None)
+        return pl.select(pl.coalesce(marked)).to_series().set(~ours, None)
 
     def former_amounts(self, table: Table) -> dict[str, pl.Series]:
         """Under `base64_scale`, version 0.2 took a plain amount for base64 too."""
@@ -263,7 +272,10 @@ class _KindMapper:
             faults.update((row, unopened[row]) for row in rows[~usable].tolist())
         if (feed := self._feed) and (changes := self._changes(table)) is not None:
             changes = changes.gather(rows)
-            reject("changed_row", changes.is_not_null().to_numpy(), changes, lambda code: feed.refusal(str(code)))
+            if not self._keeps_changes:
+                reject("changed_row", changes.is_not_null().to_numpy(), changes, lambda name: feed.refusal(str(name)))
+            elif changes.null_count() < len(changes):
+                mapped.former_ids.add(FLATTENED_CHANGES)
         if anonymous is not None:
             reject_empty("user_id", users, anonymous, placeholder=True)
         columns, longest, empty = [], 0, None

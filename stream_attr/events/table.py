@@ -20,6 +20,8 @@ MAX_NESTING = 64
 MAX_LINES_IN_A_BLOCK = 2_000_000
 # Tells the kinds apart where they come mixed and no `where` does.
 KIND_COLUMN = "kind"
+# What Debezium adds to a flattened row. These match only exactly, since `op` or `deleted` may be a log's own column.
+CHANGE_MARKS = ("__op", "__deleted")
 
 
 class Rejection(NamedTuple):
@@ -57,6 +59,8 @@ class Request:
     comma_decimals: frozenset[str] = frozenset()
     # These are read as times and as nothing else, so a parser may hand whole numbers over as such.
     times: frozenset[str] = frozenset()
+    # Whether an object of `scale` and `value` is Debezium's decimal in base64. JSON that we write has none.
+    packed_decimals: bool = True
 
     def renamed(self, names: Mapping[str, str]) -> "Request":
         """The request for some of the columns, under the paths that they have inside a value."""
@@ -129,13 +133,19 @@ def loose(name: str) -> str:
     return _loose(name) if len(name) < 200 else _loose.__wrapped__(name)
 
 
+def sought(name: str) -> str:
+    """The loose spelling of the columns that answer to a requested name. None has that of a change's mark."""
+    return name if name in CHANGE_MARKS else loose(name)
+
+
 def match_columns(header: Sequence[str], names: Sequence[str]) -> dict[str, int]:
     """The position of each name that the header has. An exact spelling wins over a loose one."""
     spellings = [loose(column) for column in header]
     found = {}
     for name in names:
         close = [position for position, spelling in enumerate(spellings) if spelling == loose(name)]
-        close = [position for position in close if header[position].strip() == name] or close
+        exact = [position for position in close if header[position].strip() == name]
+        close = exact if exact or name in CHANGE_MARKS else close
         if len(close) > 1:
             raise InputError(f"{len(close)} columns could be {excerpt(name)}. Rename or remove all but one of them.")
         if close:

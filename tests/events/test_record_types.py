@@ -393,6 +393,7 @@ CONNECT = {
     ("decimal", ""): Case(decimal(), ROLES),
     ("decimal", "of 18 bytes"): Case(decimal(36), ROLES),
     ("numeric", ""): Case(decimal(), ROLES),
+    ("variable", "io.debezium.data.VariableScaleDecimal"): Case(decimal(), ROLES),
     ("date", ""): Case(day(), (ID, TIME), "connect.data.Date"),
     ("time", ""): Case(clock(), (ID,), "connect.data.Time"),
     ("timestamp", ""): Case(instant(lambda value: f"{value.isoformat()}Z"), (ID, TIME), "connect.data.Timestamp"),

@@ -10,14 +10,14 @@ import polars as pl
 from stream_attr.core.arrays import Ints
 from stream_attr.events.formats.format import Piece
 from stream_attr.events.sources.source import Partition, Source
-from stream_attr.events.table import Request, Table, loose
+from stream_attr.events.table import Request, Table, loose, sought
 
 
 def in_path(partition: Partition, request: Request) -> dict[str, str]:
     """The key in the path of each requested name that has one."""
     keys = {loose(key): key for key in partition}
     # A folder such as id=7 names a job or an account. As the events' id it would make copies of them all.
-    return {name: keys[loose(name)] for name in request.names if loose(name) in keys and name != "id"}
+    return {name: keys[loose(name)] for name in request.names if sought(name) in keys and name != "id"}
 
 
 def without_path(request: Request, partition: Partition) -> Request:

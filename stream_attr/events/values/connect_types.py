@@ -1,6 +1,8 @@
 """The named types of Kafka Connect and Debezium, which mean the same under Avro, JSON Schema and Connect's own JSON."""
 
 import base64
+import re
+from collections.abc import Mapping
 from decimal import Decimal
 from enum import Enum, auto
 from typing import NamedTuple
@@ -49,3 +51,11 @@ def spell_decimal(packed: str, scale: int) -> str | None:
         return None
     digits = format(Decimal(f"{int.from_bytes(data, signed=True)}e{-scale}"), "f")
     return digits.rstrip("0").removesuffix(".") if "." in digits else digits
+
+
+def spell_variable_scale(members: Mapping[str, object]) -> str | None:
+    """Debezium's VariableScaleDecimal, which needs no schema, from a JSON object whose integers are text."""
+    scale, packed = members.get("scale"), members.get("value")
+    if len(members) == 2 and isinstance(scale, str) and isinstance(packed, str) and re.fullmatch("-?[0-9]{1,2}", scale):
+        return spell_decimal(packed, int(scale))
+    return None

@@ -4,7 +4,7 @@ import json
 from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
-from stream_attr.events.table import Request, loose
+from stream_attr.events.table import Request, loose, sought
 from stream_attr.events.values.roles import Role, TypedRequest, stand_in
 
 
@@ -24,7 +24,7 @@ class Asked(NamedTuple):
     def by(cls, request: Request, columns: Iterable[str] | None = None) -> "Asked":
         roles = TypedRequest.of(request).roles_of
         names = request.names if columns is None else columns
-        paths = (Path(name, role, tuple(map(loose, name.split(".")))) for name in names for role in roles(name))
+        paths = (Path(name, role, tuple(map(sought, name.split(".")))) for name in names for role in roles(name))
         return cls(frozenset(paths), whole=False)
 
     @property
@@ -34,7 +34,9 @@ class Asked(NamedTuple):
     def field(self, names: Sequence[str]) -> tuple[str, "Asked"]:
         """A field's label, under the first of its names that is asked for, or "" if none is."""
         for name in names:
-            paths = frozenset(_after(path) for path in self.paths if path.steps[:1] == (loose(name),))
+            paths = frozenset(
+                _after(path) for path in self.paths if path.steps[:1] in ((loose(name),), (sought(name),))
+            )
             if paths or self.whole:
                 return f"{json.dumps(name)}:", Asked(paths, self.whole or any(not path.steps for path in paths))
         return "", Asked()

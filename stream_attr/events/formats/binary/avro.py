@@ -90,7 +90,9 @@ class _SchemaReader:
         if schema["type"] == "fixed":
             return self._scalar(schema, layout.BYTES, max(int(schema["size"]), 0), asked)
         types = [field["type"] for field in schema["fields"]]
-        if name == connect_types.VARIABLE_SCALE_DECIMAL and types == ["int", "bytes"]:
+        # A converter may have renamed the type.
+        alike = asked.ending and [field["name"] for field in schema["fields"]] == ["scale", "value"]
+        if (name == connect_types.VARIABLE_SCALE_DECIMAL or alike) and types == ["int", "bytes"]:
             return self.builder.add(layout.SCALED_DECIMAL)
         self.builder.note_odd_type(asked, f"Avro record {name}")
         node = self._nodes[name, asked] = self.builder.add(layout.RECORD)

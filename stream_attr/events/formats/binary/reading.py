@@ -20,7 +20,7 @@ class RecordReader:
     """Threads may share one. Where a name wants them, the columns in `compared` are read as version 0.2 did too."""
 
     def __init__(self, lay_out: Callable[[Asked, Rules], LaidOut], request: Request, compared: Sequence[str]) -> None:
-        self._request = TypedRequest.of(request)
+        self._request = replace(TypedRequest.of(request), packed_decimals=False)
         self._rules = Rules.OLD_NAME if self._request.wants_former else Rules.NEW_NAME
         self._lay_out, self._today = lay_out, lay_out(Asked.by(request), self._rules)
         self._former: Layout | None = None

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from stream_attr.core.arrays import Ints, Mask
 from stream_attr.events.formats.json.record import position_in_list
-from stream_attr.events.table import loose
+from stream_attr.events.table import sought
 
 # An entry's fields. Its exact spelling is `text[EXACT:LOOSE]`, and its loose one runs from there to the next field.
 EXACT, LOOSE, COLUMN, CHILD, INITIAL, POSITION = 0, 1, 3, 4, 5, 6
@@ -55,7 +55,7 @@ def index_keys(names: tuple[str, ...]) -> Keys:
     text, entries, initials = b"", [], np.zeros((len(nodes), 256), np.bool_)
     for number, node in enumerate(nodes):
         for key, column, child in node:
-            exact, folded, position = key.encode(), loose(key).encode(), position_in_list(key)
+            exact, folded, position = key.encode(), sought(key).encode(), position_in_list(key)
             places = len(text), len(text + exact), len(text + exact + folded)
             in_lists = NOT_IN_LISTS if "." in key else BY_KEY if position is None else position
             entries.append((*places, column, child, folded[0] if folded else 0, in_lists))

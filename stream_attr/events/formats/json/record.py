@@ -7,7 +7,17 @@ from decimal import Decimal
 from typing import Any
 
 from stream_attr.errors import excerpt
-from stream_attr.events.table import MAX_NESTING, MAX_ROW_BYTES, Rejection, Request, bad_encoding, loose, too_large
+from stream_attr.events.table import (
+    MAX_NESTING,
+    MAX_ROW_BYTES,
+    Rejection,
+    Request,
+    bad_encoding,
+    loose,
+    sought,
+    too_large,
+)
+from stream_attr.events.values.connect_types import spell_variable_scale
 
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 # Text that opens like this is taken for JSON when a path leads into it.
@@ -69,6 +79,8 @@ def read_record(line: int, original: bytes, request: Request, *, lists: bool = F
             value = follow(record, name)
         except BrokenTextError:
             return Rejection(line, "not_json", f"the text that should hold {excerpt(name)} is not JSON", original)
+        if isinstance(value, dict) and request.packed_decimals and (digits := spell_variable_scale(value)):
+            value = digits.replace(".", ",") if name in request.comma_decimals else digits
         if isinstance(value, dict | list) or (isinstance(value, bool) and name in request.never_boolean):
             return Rejection(line, "wrong_type", f"{excerpt(name)} is neither text nor a number", original)
         if isinstance(value, float) and not math.isfinite(value):
@@ -95,7 +107,7 @@ def follow(node: Any, path: str) -> Any:
     for key, value in node.items():
         if dot and key != head and loose(key) == loose(head):
             value = follow(value, rest)
-        elif loose(key) != loose(path):
+        elif loose(key) != sought(path):
             continue
         if value is not None:
             return value
