@@ -31,7 +31,7 @@ class LogFinder:
 
     def __init__(self, places: Iterable[str], scratch: Path) -> None:
         self._places, self._scratch = dict.fromkeys(places), scratch
-        self._finder = Finder(lambda: scratch)
+        self._finder = Finder(lambda: scratch, replaced=True)
         self._unpacked_head: Callable[[str], bytes] = cache(self._read_unpacked_head)
         # The files that nights so far have been found under.
         self._taken: set[str | None] = set()

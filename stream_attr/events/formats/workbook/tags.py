@@ -50,7 +50,11 @@ def find_elements(markup: bytes, names: list[bytes]) -> Elements:
 
     placed = _matching(data, starts, _PLACE[1:], 1)
     first = starts[placed] + len(_PLACE)
-    quotes, numbers, is_letter = _next(data, '"', first), np.zeros(len(placed), np.int64), np.ones(len(placed), np.bool_)
+    quotes, numbers, is_letter = (
+        _next(data, '"', first),
+        np.zeros(len(placed), np.int64),
+        np.ones(len(placed), np.bool_),
+    )
     for step in range(3):
         signs = data[first + step]
         is_letter &= (signs >= ord("A")) & (signs <= ord("Z"))
