@@ -84,7 +84,7 @@ def test_a_streams_manifest_and_reports(kept):
 
 def test_a_shard_goes_on_from_its_topics(tmp_path):
     config, store, state = (
-        load_config(V1 / "stream.toml"),
+        reading_for(load_config(V1 / "stream.toml"), "")[0],
         RocksStore(tmp_path, b"test"),
         checkpoint(b"kept-stream.routed:0"),
     )
