@@ -54,6 +54,8 @@ def release_settings(config: Config) -> dict[str, str]:
     }
     if policy.accept_late:
         settings["attribution.accept_late"] = duration_text(policy.accept_late)
+    if policy.holdout:
+        settings["attribution.holdout"] = json.dumps(policy.holdout, sort_keys=True)
     for kind, mapping in config.inputs.items():
         # Another spelling of a user or an id would hand out fresh budgets.
         for field in ("id", *REQUIRED[kind][1:]):

@@ -41,7 +41,7 @@ def build_config(document: Mapping[str, Any], folder: Path) -> Config:
         name=name,
         policy=policy,
         period=period,
-        queries=read_queries(root, folder, policy),
+        queries=read_queries(root, folder, policy, period),
         epsilon=privacy.number("epsilon", 1e-9, 1e12) if "epsilon" in privacy else None,
         delta=privacy.number("delta", 0, 0.5, default=0),
         inputs=read_inputs(root),

@@ -21,6 +21,8 @@ ATTRIBUTION_KEYS = (
     "include_simultaneous",
     "id_memory",
     "accept_late",
+    "holdout",
+    "holdout_share",
 )
 RELEASE_KEYS = ("window", "timezone", "start", "end", "joint")
 # Each parameter of a rule, and the rule that reads it.
@@ -69,6 +71,8 @@ def read_policy(root: Table, privacy: Table, period: Period) -> Policy:
         priorities=_priorities(table),
         accept_late=_accept_late(table),
         profiled=read_profile_share(privacy) > 0,
+        holdout=_holdout(table),
+        holdout_share=table.number("holdout_share", 0.0001, 0.9999) if "holdout_share" in table else None,
     )
     if policy.profiled:
         _check_profile(policy)
@@ -116,6 +120,20 @@ def read_model(query: Table, attribution: Table, policy: Policy) -> Model | None
 def _priorities(table: Table) -> dict[str, float] | None:
     by_type = table.flattened("priority")
     return {kind: float(by_type.number(kind, -1e15, 1e15)) for kind in by_type.values} or None
+
+
+def _holdout(table: Table) -> dict[str, tuple[str, ...]]:
+    listed, holdout = table.flattened("holdout"), dict[str, tuple[str, ...]]()
+    if not listed.values and ("holdout" in table or "holdout_share" in table):
+        raise table.wrong("holdout", 'the fields that mark a withheld impression, such as { arm = "control" }')
+    for reference in listed.values:
+        name = reference.removeprefix("impression.")
+        if name in ("", "*", *holdout) or name.startswith(("^", "conversion.")):
+            raise ConfigError(f"{listed.name} names {excerpt(reference)}. Name fields of the impression, each once.")
+        if not (values := listed.texts(reference)):
+            raise listed.wrong(reference, "at least one value")
+        holdout[name] = values
+    return holdout
 
 
 def _accept_late(table: Table) -> int:

@@ -11,10 +11,12 @@ from typing import Any
 from stream_attr.config.key_table import SMALLEST_RANGE, ListedKeys
 from stream_attr.config.measurement import MODEL_PARAMETERS, read_model
 from stream_attr.config.table import Table
+from stream_attr.core.calendar import FOREVER, Period
 from stream_attr.core.columns import KINDS
 from stream_attr.core.models import Model
 from stream_attr.core.policy import Policy
 from stream_attr.errors import ConfigError, excerpt, suggestion
+from stream_attr.release.basis import basis_name
 from stream_attr.release.metric import Metric
 from stream_attr.release.metrics import DEFAULT_METRIC, METRICS
 from stream_attr.release.path_keys import PATH_KEYS, PATH_LENGTH, bucket_labels
@@ -41,7 +43,7 @@ MAX_FIELDS = 48
 MAX_BUCKETS = 1000
 
 
-def read_queries(root: Table, folder: Path, policy: Policy) -> tuple[Query, ...]:
+def read_queries(root: Table, folder: Path, policy: Policy, period: Period) -> tuple[Query, ...]:
     listed = root.typed("query")
     if (
         not isinstance(listed, list)
@@ -54,6 +56,13 @@ def read_queries(root: Table, folder: Path, policy: Policy) -> tuple[Query, ...]
     for query in queries:
         if reason := query.metric.refusal(query, policy):
             raise ConfigError(f"Query {excerpt(query.name)} {reason}")
+        if query.metric.by_epoch and period.epoch is None and period.end >= FOREVER:
+            raise ConfigError(
+                f"Query {excerpt(query.name)} is released when its epoch or the measurement ends, and neither ever "
+                "does. Set privacy.epoch or release.end."
+            )
+        if query.metric.has_basis and any(other.name == basis_name(query.name) for other in queries):
+            raise ConfigError(f"{excerpt(basis_name(query.name))} names rows of another query. Choose another name.")
     if any(query.name == PROFILE for query in queries) and policy.profiled:
         raise ConfigError(f"{PROFILE} names the rows of privacy.profile_share. Give the query another name.")
     name, uses = Counter(query.name for query in queries).most_common(1)[0]

@@ -151,6 +151,17 @@ class Period:
     def epoch_number(self, instant: int) -> int:
         return int(self.epoch_numbers(np.array([instant]))[0])
 
+    def epoch_starts(self, epochs: Ints) -> Ints:
+        """Where the first window of each of these epochs starts."""
+        if self.epochs is None:
+            return np.full(len(epochs), self.start)
+        return self.windows.edges(self.windows.numbers(self.epochs.edges(epochs) - 1) + 1)
+
+    def last_windows(self, epochs: Ints) -> Ints:
+        """The number of the window with which each of these epochs ends, or the whole period."""
+        ends = np.minimum(self.epochs.edges(epochs + 1), self.end) if self.epochs else np.full(len(epochs), self.end)
+        return self.windows.numbers(ends - 1)
+
     def epoch_numbers(self, instants: Ints) -> Ints:
         """Going through the window's start keeps each window within one epoch, whatever a zone's rules become."""
         if self.epochs is None:

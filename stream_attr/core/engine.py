@@ -22,6 +22,7 @@ from stream_attr.core.budgets import Budgets, SpentLookup
 from stream_attr.core.calendar import FOREVER, Period
 from stream_attr.core.columns import PAIR, Kind, counted_times, event_order, find_copies, take, with_names
 from stream_attr.core.credit import Triples, give_credit
+from stream_attr.core.filters import withheld
 from stream_attr.core.models import Model
 from stream_attr.core.numbering import number_rows
 from stream_attr.core.paths import PathRanges, find_ranges
@@ -100,7 +101,8 @@ def attribute(
     tally: Counter[str] = Counter()
     conversions = reportable(policy, period, "conversion", conversions, due, tally)
     impressions, copies = impressions.rechunk(), _copies(policy, impressions, "impression", tally)
-    impressions = impressions.filter(~copies) if copies.any() else impressions
+    unused = copies | withheld(impressions, policy.holdout)
+    impressions = impressions.filter(~unused) if unused.any() else impressions
     conversion_pair, pair = number_rows(conversions.select(PAIR), impressions)
     epoch = period.epoch_numbers(counted_times(conversions))
     ordered = Conversions.arrange(conversions, conversion_pair, epoch)
@@ -182,7 +184,8 @@ def reportable(
         wanted &= due
     within = (events["timestamp"].to_numpy() >= period.start) & (counted_times(events) < period.end)
     tally["outside_period"] = int((wanted & ~within).sum())
-    return events.filter(wanted & within).rechunk()
+    wanted &= within
+    return (events if wanted.all() else events.filter(wanted)).rechunk()
 
 
 def _count_misses(

@@ -70,10 +70,11 @@ def find_ranges(
     low, high = edges[impression_pairs], edges[impression_pairs + 1]
     times = impressions["timestamp"].to_numpy()
     start = first_above(conversion_times, low, high, times - policy.include_simultaneous)
-    return start, first_above(conversion_times, start, high, times + _lookbacks(policy, impressions))
+    return start, first_above(conversion_times, start, high, times + lookbacks_of(policy, impressions))
 
 
-def _lookbacks(policy: Policy, impressions: pl.DataFrame) -> Ints | int:
+def lookbacks_of(policy: Policy, impressions: pl.DataFrame) -> Ints | int:
+    """One number if it holds for all. It is -1 for a type that earns no credit."""
     if set(policy.lookbacks) == {ANY_TYPE}:
         return policy.lookbacks[ANY_TYPE]
     other = policy.lookbacks.get(ANY_TYPE, -1)

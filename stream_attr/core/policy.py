@@ -59,6 +59,10 @@ class Policy:
     accept_late: int = 0
     # Whether scopes go on counting past the bound, for the profile.
     profiled: bool = False
+    # The values, by field, of the impressions that were withheld from a control group. Those lie on no path.
+    holdout: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    # The share of people that the platform meant to withhold.
+    holdout_share: Fraction | None = None
 
     @property
     def outer_bound(self) -> int:
@@ -105,4 +109,4 @@ class Policy:
         fields = set() if set(self.lookbacks) == {ANY_TYPE} else {"type"}
         if self.rule == "priority":
             fields.add("priority" if self.priorities is None else "type")
-        return fields
+        return fields | set(self.holdout)

@@ -1,8 +1,9 @@
 """All that decides what is measured and how much noise it gets. Replay, nightly runs and the stream share it."""
 
+import json
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, replace
 from fractions import Fraction
 from functools import cached_property
 from typing import Any
@@ -10,10 +11,10 @@ from typing import Any
 import polars as pl
 
 from stream_attr.core.calendar import FOREVER, Period
-from stream_attr.core.columns import Kind
+from stream_attr.core.columns import KINDS, Kind
 from stream_attr.core.policy import ONE, Policy, Rule
 from stream_attr.core.validity import constant
-from stream_attr.errors import ConfigError
+from stream_attr.errors import ConfigError, excerpt
 from stream_attr.release import direct
 from stream_attr.release.calibration import Calibration, calibrate
 from stream_attr.release.joint import answers
@@ -22,6 +23,7 @@ from stream_attr.release.joint.plan import JointPlan
 from stream_attr.release.joint.planner import make_plans
 from stream_attr.release.joint.stored import encode_plans
 from stream_attr.release.measurement import Measurement
+from stream_attr.release.metric import CREDIT_BUDGET
 from stream_attr.release.metrics.credit import CreditMetric
 from stream_attr.release.profile import Profile
 from stream_attr.release.query import Query
@@ -70,13 +72,35 @@ class Design:
         return frozenset[Kind]({"conversion"}).union(*(query.metric.wakes_on for query in self.queries))
 
     @cached_property
+    def needs(self) -> frozenset[Kind]:
+        """The events that a job must be given. One that measures only audiences needs no conversions."""
+        needed = frozenset[Kind]().union(*(query.metric.needs for query in self.queries))
+        return frozenset(KINDS) if self.profile_share else needed
+
+    @property
+    def credits(self) -> bool:
+        """Whether anything that is released draws on the budget of attributed credit."""
+        budgets = (query.metric.budgets(query, self.policy) for query in self.queries)
+        return bool(self.profile_share) or any(CREDIT_BUDGET in each for each in budgets)
+
+    def notes(self) -> Iterator[str]:
+        """For `check`."""
+        for query in self.queries:
+            yield from (f"Query {excerpt(query.name)} {note}" for note in query.metric.notes(query, self.policy))
+
+    def summary_notes(self, tally: Mapping[str, int]) -> Iterator[str]:
+        """For the operator, from the tally of `measure`. These are raw data."""
+        for query in self.queries:
+            yield from query.metric.summary_notes(query, tally)
+
+    @cached_property
     def history(self) -> int:
         """How long before such an event another one can still matter."""
         return max(self.policy.longest_lookback, *(query.metric.history(self.policy) for query in self.queries))
 
     @property
     def reads_values(self) -> bool:
-        return any(query.metric.sums_values for query in self.queries)
+        return any(query.metric.sums_values or "value" in query.metric.fields("conversion") for query in self.queries)
 
     @property
     def only_credit(self) -> bool:
@@ -132,11 +156,17 @@ class Design:
     def draw(self, windows: range, totals: pl.DataFrame, *, exact: bool) -> pl.DataFrame:
         """The rows of these windows. Unless they are exact, each call draws new noise."""
         cells = self._exact_rows(windows, totals) if exact else self._private_rows(windows, totals)
-        rows = {position: query.metric.rows(query, cells[position]) for position, query in enumerate(self.queries)}
+        rows = {position: self._rows(query, cells[position]) for position, query in enumerate(self.queries)}
         if self.profile:
             epsilon = None if exact else self.total_epsilon * self.profile_share
             rows[len(self.queries)] = self.profile.rows(epsilon, windows, totals)
         return pl.concat(rows.values())
+
+    def _rows(self, query: Query, cells: pl.DataFrame) -> pl.DataFrame:
+        if query.metric.by_epoch:
+            epochs = self.period.epoch_numbers(cells["window_start"].to_numpy())
+            cells = cells.with_columns(window_start=pl.Series(self.period.epoch_starts(epochs)))
+        return query.metric.rows(query, cells)
 
     def _exact_rows(self, windows: range, totals: pl.DataFrame) -> dict[int, pl.DataFrame]:
         return {
@@ -160,7 +190,8 @@ class Design:
         """The exact numbers to which `draw` adds noise, but for thresholded queries. The audit compares them."""
         for position, calibration in enumerate(self._calibrations):
             if not calibration.joint and not calibration.threshold:
-                yield direct.measurement(calibration, windows, totals_of(totals, position, windows))
+                released = calibration.query.released_in(self.period, windows)
+                yield direct.measurement(calibration, released, totals_of(totals, position, windows))
         for plan in self.plans:
             yield from (answers.measurement(plan, member, windows, totals)[0] for member in plan.measured)
         if self.profile:
@@ -178,6 +209,7 @@ class Design:
                 "thresholded": not query.declared and not exact,
                 "joint": position in self.members,
             }
+            | _own_settings(query)
             for position, query in enumerate(self.queries)
         ]
         joint = self._stored_plans if self.groups and not exact else None
@@ -187,3 +219,9 @@ class Design:
     @cached_property
     def _stored_plans(self) -> dict[str, Any]:
         return encode_plans(self.plans)
+
+
+def _own_settings(query: Query) -> dict[str, Any]:
+    """Absent for a metric that has none, whose releases are then described as they always were."""
+    settings = json.loads(json.dumps(asdict(query.metric), default=float))
+    return {"settings": settings} if settings else {}

@@ -15,7 +15,7 @@ from stream_attr.release.rows import make_rows
 
 
 def exact_rows(query: Query, period: Period, windows: range, totals: pl.DataFrame) -> pl.DataFrame:
-    cells = _cells(query, windows, totals)
+    cells = _cells(query, query.released_in(period, windows), totals)
     values = (wide(cells["total"]) / query.steps_per_unit).astype(np.float64)
     return make_rows(query.name, period, cells["window"].to_numpy(), cells["key"], values)
 
@@ -23,7 +23,7 @@ def exact_rows(query: Query, period: Period, windows: range, totals: pl.DataFram
 def private_rows(calibration: Calibration, period: Period, windows: range, totals: pl.DataFrame) -> pl.DataFrame:
     """`totals` are the query's own, in these windows."""
     query, threshold = calibration.query, calibration.threshold
-    cells = _cells(query, windows, totals)
+    cells = _cells(query, query.released_in(period, windows), totals)
     caps = _cap_numbers(cells)
     exact, factors = _stretched(calibration, cells)
     noisy = exact.noisy()
@@ -42,7 +42,7 @@ def private_rows(calibration: Calibration, period: Period, windows: range, total
     return rows
 
 
-def measurement(calibration: Calibration, windows: range, totals: pl.DataFrame) -> Measurement:
+def measurement(calibration: Calibration, windows: Ints, totals: pl.DataFrame) -> Measurement:
     return _stretched(calibration, _cells(calibration.query, windows, totals))[0]
 
 
@@ -65,15 +65,15 @@ def lowest_given_selection(values: Floats, threshold: float, scale: float) -> Fl
     return np.where(beyond < tail, lowest, 0.0)
 
 
-def _cells(query: Query, windows: range, totals: pl.DataFrame) -> pl.DataFrame:
+def _cells(query: Query, windows: Ints, totals: pl.DataFrame) -> pl.DataFrame:
     """The query's cells, in an order that depends on the keys alone: the order of rows is published too."""
     if not query.declared:
         return totals.sort("window", "key")
-    declared = query.declared_keys()
-    keys = spell_keys(query.key_fields, declared).to_frame()
+    declared = query.metric.cells(query)
+    keys = spell_keys(declared.columns, declared).to_frame()
     if len(query.caps) > 1:
         keys = keys.with_columns(cap=pl.Series(query.cap_numbers(declared)))
-    grid = pl.DataFrame({"window": np.arange(windows.start, windows.stop)})
+    grid = pl.DataFrame({"window": windows})
     grid = grid.join(keys, how="cross", maintain_order="left_right")
     return grid.join(totals, on=["window", "key"], how="left", maintain_order="left").fill_null(0)
 

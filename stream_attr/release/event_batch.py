@@ -16,7 +16,10 @@ from stream_attr.release.clipping import Clipping
 
 
 class Carried(Protocol):
-    """Whole numbers that last from one batch to the next. A row of a frame names each, and all start at 0."""
+    """Whole numbers that last from one batch to the next. All start at 0.
+
+    A row of a frame names each. It must have the column `user_id`, by which an erasure finds a user's numbers.
+    """
 
     def spent(self, scopes: pl.DataFrame) -> Ints:
         """These last for their `epoch`. Those of a query's own budget have its name, and then the unit's fields."""
@@ -43,8 +46,15 @@ class EventBatch:
     # For the operator's summary, by query: the triples whose keys are not declared, and what the caps took.
     undeclared: Counter[str] = field(default_factory=Counter)
     clipped: Clipping = field(default_factory=Clipping)
+    # For the summary too: what became of the conversions, and each query's own counts.
+    tally: Counter[str] = field(default_factory=Counter)
+    _counting: dict[Kind, pl.DataFrame] = field(default_factory=dict)
 
     def counting(self, kind: Kind) -> pl.DataFrame:
         """The due events that lie in the period and are no copies. Each is in this frame in exactly one batch."""
-        due = None if self.due is None else self.due[kind]
-        return reportable(self.policy, self.period, kind, self.events[kind], due, Counter())
+        if kind not in self._counting:
+            due, tally = None if self.due is None else self.due[kind], Counter[str]()
+            self._counting[kind] = reportable(self.policy, self.period, kind, self.events[kind], due, tally)
+            # Attribution finds the same copies, if it runs.
+            self.tally[f"duplicate_{kind}s"] = self.tally[f"duplicate_{kind}s"] or tally[f"duplicate_{kind}s"]
+        return self._counting[kind]

@@ -39,6 +39,14 @@ def text_frame(columns: Mapping[str, Sequence[str | None]]) -> pl.DataFrame:
     return pl.DataFrame([pl.Series(name, values, pl.String) for name, values in columns.items()])
 
 
+def crossed(keys: pl.DataFrame, values: Mapping[str, Sequence[str]]) -> pl.DataFrame:
+    """Each key with every combination of these fields' values. A frame without columns stands for the empty key."""
+    for name, listed in values.items():
+        column = text_frame({name: listed})
+        keys = keys.join(column, how="cross", maintain_order="left_right") if keys.width else column
+    return keys
+
+
 def find_rows(table: pl.DataFrame, wanted: pl.DataFrame) -> Ints:
     """The position in `table`, whose rows are distinct, of each wanted row. It is -1 where there is none."""
     wanted = wanted[table.columns]

@@ -9,24 +9,12 @@ import polars as pl
 from stream_attr.core.arrays import Floats, Mask
 from stream_attr.core.credit import Triples
 from stream_attr.core.engine import Attribution
+from stream_attr.core.filters import field_text, matches
 from stream_attr.core.models import Model
-from stream_attr.release.keys import find_rows
 from stream_attr.release.path_keys import PATH_LENGTH, bucketed
-from stream_attr.release.query import ANY_VALUE, Query, locate
+from stream_attr.release.query import Query, locate
 
-
-def field_text(column: pl.Series) -> pl.Series:
-    """A field as keys and filters see it."""
-    if column.dtype == pl.Int64:
-        return column.cast(pl.Datetime("us")).dt.strftime("%Y-%m-%dT%H:%M:%S%.fZ")
-    if column.dtype == pl.Float64:
-        return column.cast(pl.String).str.strip_suffix(".0")
-    return column.fill_null("")
-
-
-def matches(text: pl.Series, allowed: Sequence[str]) -> pl.Series:
-    listed = text.is_in(list(allowed))
-    return listed | (text != "") if ANY_VALUE in allowed else listed
+__all__ = ["Matched", "Matcher", "credit_by_model", "field_text", "matches", "only_declared"]
 
 
 class Matched(NamedTuple):
@@ -90,9 +78,4 @@ def credit_by_model(attribution: Attribution, queries: Sequence[Query]) -> Itera
 
 def only_declared(query: Query, matched: Matched) -> Matched:
     """Leaves out the triples that have an undeclared value in a field whose keys are declared."""
-    keep = np.ones(len(matched.triples.credit), dtype=np.bool_)
-    for reference, values in query.keys.items():
-        keep &= matched.keys[reference].is_in(list(values)).to_numpy()
-    if query.key_table:
-        keep &= find_rows(query.key_table.frame, matched.keys) >= 0
-    return matched.where(keep)
+    return matched.where(query.declares(matched.keys)) if query.by else matched

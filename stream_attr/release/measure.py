@@ -44,9 +44,13 @@ def measure(
         query.metric.accumulator(batch, position, query, design.members.get(position))
         for position, query in enumerate(design.queries)
     ]
-    tally, profiled = Counter[str](), list[pl.DataFrame]()
-    for attribution in _attributions(batch):
-        tally.update(attribution.tally)
+    profiled: list[pl.DataFrame] = []
+    # A metric that wakes on impressions counts their copies, which is all that attribution would do here.
+    idle = conversions.is_empty() and "impression" in design.wakes_on
+    for attribution in () if idle else _attributions(batch):
+        batch.tally.update(attribution.tally)
+        for accumulator in accumulators:
+            accumulator.add_paths(attribution)
         profiled += design.profile.conversion_totals(attribution) if design.profile else ()
         for model, triples in credit_by_model(attribution, design.queries):
             if on_triples and model is None:
@@ -57,7 +61,7 @@ def measure(
                     accumulator.add(matcher)
             profiled += design.profile.value_totals(matcher, model) if design.profile else ()
     totals = [part for accumulator in accumulators for part in accumulator.finish()]
-    return Measured(totals + profiled, tally, batch.undeclared, batch.clipped)
+    return Measured(totals + profiled, batch.tally, batch.undeclared, batch.clipped)
 
 
 def _attributions(batch: EventBatch) -> Iterator[Attribution]:

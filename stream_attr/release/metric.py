@@ -11,16 +11,21 @@ totals in one epoch by at most ONE × its sensitivity × the sum of its `budgets
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar, Protocol, Self
+from fractions import Fraction
+from math import prod
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
 
 import polars as pl
 
-from stream_attr.core.columns import Kind
+from stream_attr.core.columns import KINDS, Kind
 from stream_attr.core.policy import Policy
+from stream_attr.errors import ConfigError
+from stream_attr.release.keys import crossed
 
 if TYPE_CHECKING:
+    from stream_attr.core.engine import Attribution
     from stream_attr.release.event_batch import EventBatch
     from stream_attr.release.joint.group import Member
     from stream_attr.release.matching import Matcher
@@ -33,6 +38,14 @@ CREDIT_BUDGET = "credit"
 class Settings(Protocol):
     """A [[query]] table. A missing or wrong value raises an error that names it."""
 
+    def __contains__(self, key: str) -> bool: ...
+
+    def typed(self, key: str, default: Any = None) -> Any: ...
+
+    def wrong(self, key: str, expected: str) -> ConfigError: ...
+
+    def number(self, key: str, low: float, high: float, default: float | None = None) -> Fraction: ...
+
     def whole(self, key: str, low: int, high: int, default: int | None = None) -> int: ...
 
 
@@ -44,6 +57,9 @@ class Accumulator(ABC):
 
     def add(self, matcher: Matcher) -> None:  # noqa: B027
         """Takes some of the batch's triples, under the query's rule. A metric that reads no credit ignores them."""
+
+    def add_paths(self, attribution: Attribution) -> None:  # noqa: B027
+        """Takes some of the batch's conversions with their paths, before any rule has divided their credit."""
 
     @abstractmethod
     def finish(self) -> list[pl.DataFrame]:
@@ -61,13 +77,23 @@ class Metric(ABC):
     accumulator: ClassVar[type[Accumulator]]
     # The events that add to its cells as the watermark passes them. Drivers keep and load only what those need.
     wakes_on: ClassVar[frozenset[Kind]] = frozenset({"conversion"})
-    # Fields that divide each key of `by` into several cells, with their values.
-    own_keys: ClassVar[Mapping[str, tuple[str, ...]]] = {}
+    # The events without which it counts nothing.
+    needs: ClassVar[frozenset[Kind]] = frozenset(KINDS)
+    # Whether its cells cover a whole epoch. Their totals lie in the epoch's last window, and are released with it.
+    by_epoch: ClassVar[bool] = False
+    # The fields that its rows' keys have beyond `by`. They tell kinds of figure apart, so no sum may drop them.
+    own_fields: ClassVar[tuple[str, ...]] = ()
 
     # Whether its total is attributed credit: a number of conversions.
     sums_credit: ClassVar[bool] = False
     # Whether its total is the conversions' values. Its queries then read that field, and have caps.
     sums_values: ClassVar[bool] = False
+    # Whether its total is a number of impressions, or of the people whom they reached in the epoch.
+    counts_impressions: ClassVar[bool] = False
+    counts_reach: ClassVar[bool] = False
+    # Whether its basis rows compare two arms, for `estimates.lift`, or are a chain's steps, for `estimates.markov`.
+    is_study: ClassVar[bool] = False
+    is_fitted: ClassVar[bool] = False
     # Whether a sum of its rows, over keys or windows, means what one row does. Distinct people do not add up.
     adds_up: ClassVar[bool] = False
     # Whether its total equals the count that selects undeclared keys, so that one draw of noise serves both.
@@ -79,9 +105,36 @@ class Metric(ABC):
     def read(cls, settings: Settings) -> Self:
         return cls()
 
+    @classmethod
+    def sum_note(cls, *, keys: bool, windows: bool, epochs: bool) -> str | None:
+        """Why a sum that crosses these does not mean what one row does. It follows "a sum of" and the query's name."""
+        return None if cls.adds_up else "counts a user once for each row that they are in."
+
+    @property
+    def own_keys(self) -> Mapping[str, tuple[str, ...]]:
+        """Fields that divide each key of `by` into several cells, with their values."""
+        return {}
+
+    def cells(self, query: Query) -> pl.DataFrame:
+        """The keys of the cells that get noise, where the query's keys are declared."""
+        return crossed(query.declared_keys(), self.own_keys)
+
+    def cell_count(self, query: Query) -> int:
+        return query.key_count * prod(map(len, self.own_keys.values()))
+
     def refusal(self, query: Query, policy: Policy) -> str | None:
         """Why its promise does not hold under this policy, and what to change. It follows the query's name."""
         return None
+
+    def needing_keys(self, query: Query) -> str | None:
+        """The refusal of a metric that has no threshold for undeclared keys."""
+        if query.declared:
+            return None
+        missing = next(reference for reference in query.by if reference not in query.keys)
+        return (
+            f'has the metric "{self.name}", which needs declared keys. List them, as in '
+            f'keys = {{ "{missing}" = [...] }}, or name a table of them in keys_from.'
+        )
 
     def fields(self, kind: Kind) -> set[str]:
         """The optional fields that it reads, beyond those of the query's keys and filter."""
@@ -107,8 +160,23 @@ class Metric(ABC):
         return (1,)
 
     def rows(self, query: Query, cells: pl.DataFrame) -> pl.DataFrame:
-        """The rows to release, from a row of `ROWS` for each cell. It sees noisy values only, so it costs no ε."""
+        """The rows to release, from a row of `ROWS` for each cell. It sees noisy values only, so it costs no ε.
+
+        Where the rows are not the cells, the cells follow them `as_basis`.
+        """
         return cells
+
+    @property
+    def has_basis(self) -> bool:
+        return self.is_study or self.is_fitted
+
+    def notes(self, query: Query, policy: Policy) -> Iterator[str]:
+        """What `check` should point out. Each follows the query's name."""
+        return iter(())
+
+    def summary_notes(self, query: Query, tally: Mapping[str, int]) -> Iterator[str]:
+        """For the operator, from what its accumulators put in `batch.tally`. These are raw data."""
+        return iter(())
 
     @abstractmethod
     def words(self, query: Query) -> str:

@@ -27,6 +27,7 @@ from stream_attr.core.calendar import FOREVER, Period, iso
 from stream_attr.core.engine import Attribution
 from stream_attr.core.models import Model
 from stream_attr.core.policy import ONE, Policy
+from stream_attr.release.basis import IS_BASIS
 from stream_attr.release.calibration import Calibration
 from stream_attr.release.caps import CapRule, cap_rule
 from stream_attr.release.clipping import float_caps
@@ -222,8 +223,8 @@ class Profile:
 
 
 def query_rows(rows: pl.DataFrame) -> pl.DataFrame:
-    """A release stores its profile among its rows, but the profile answers no query."""
-    return rows.filter(~_IS_PROFILE)
+    """A release stores its profile and basis rows among its rows, but those answer no query."""
+    return rows.filter(~_IS_PROFILE & ~IS_BASIS)
 
 
 def profile_rows(rows: pl.DataFrame) -> pl.DataFrame:

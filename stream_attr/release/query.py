@@ -11,14 +11,15 @@ from math import prod
 import numpy as np
 import polars as pl
 
-from stream_attr.core.arrays import Ints
+from stream_attr.core.arrays import Ints, Mask
+from stream_attr.core.calendar import Period
 from stream_attr.core.columns import Kind
+from stream_attr.core.filters import ANY_VALUE as ANY_VALUE
 from stream_attr.core.models import Model
 from stream_attr.core.policy import ONE, Policy
-from stream_attr.release.keys import KeyTable, find_rows, text_frame
+from stream_attr.release.keys import KeyTable, crossed, find_rows
 from stream_attr.release.metric import Metric
 
-ANY_VALUE = "*"
 MAX_VALUE_CAP = 10**15
 
 SHORT_FIELDS: dict[str, Kind] = {"publisher_id": "impression", "advertiser_id": "conversion"}
@@ -63,24 +64,38 @@ class Query:
         return *self.by, *self.metric.own_keys
 
     @property
-    def _listed_keys(self) -> Mapping[str, tuple[str, ...]]:
-        return {**self.keys, **self.metric.own_keys}
+    def key_count(self) -> int:
+        """How many keys of `by` are declared."""
+        return prod(map(len, self.keys.values())) * (len(self.key_table) if self.key_table else 1)
 
     @property
     def declared_cells(self) -> int:
-        if not self.declared:
-            return 0
-        return prod(map(len, self._listed_keys.values())) * (len(self.key_table) if self.key_table else 1)
+        return self.metric.cell_count(self) if self.declared else 0
 
     def declared_keys(self) -> pl.DataFrame:
-        """A column for each of `key_fields`, and a row for each key, in the order of the configuration."""
-        parts = [self.key_table.frame] if self.key_table else []
-        listed = self._listed_keys
-        parts += [text_frame({name: listed[name]}) for name in self.key_fields if name in listed]
-        keys = parts[0] if parts else pl.DataFrame()
-        for part in parts[1:]:
-            keys = keys.join(part, how="cross", maintain_order="left_right")
-        return keys[list(self.key_fields)] if parts else keys
+        """A column for each field in `by`, and a row for each key, in the order of the configuration."""
+        listed = {name: self.keys[name] for name in self.by if name in self.keys}
+        return crossed(self.key_table.frame if self.key_table else pl.DataFrame(), listed).select(self.by)
+
+    def declares(self, keys: pl.DataFrame) -> Mask:
+        """Marks the keys that have no undeclared value in a field whose keys are declared."""
+        keep = np.ones(keys.height, dtype=np.bool_)
+        for reference, values in self.keys.items():
+            keep &= keys[reference].is_in(list(values)).to_numpy()
+        if self.key_table:
+            keep &= find_rows(self.key_table.frame, keys) >= 0
+        return keep
+
+    def released_in(self, period: Period, windows: range) -> Ints:
+        """Those of the windows that have its cells."""
+        numbers = np.arange(windows.start, windows.stop)
+        if not self.metric.by_epoch:
+            return numbers
+        return numbers[np.equal(period.last_windows(period.epoch_numbers(period.windows.edges(numbers))), numbers)]
+
+    def tallied(self, what: str) -> str:
+        """The name of one of its counts in a run's tally."""
+        return f"query {self.name}: {what}"
 
     @property
     def caps(self) -> tuple[Fraction, ...]:
@@ -119,7 +134,7 @@ class Query:
     def own_budget(self) -> str:
         """The name of a budget that no other query draws on. Changing what the query counts makes a new one."""
         terms = [self.name, self.metric.name, asdict(self.metric), self.by, self.where]
-        return sha256(json.dumps(terms, sort_keys=True).encode()).hexdigest()[:32]
+        return sha256(json.dumps(terms, sort_keys=True, default=str).encode()).hexdigest()[:32]
 
     @property
     def steps_per_unit(self) -> int:

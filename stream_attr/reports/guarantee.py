@@ -22,6 +22,10 @@ _JOINT = (
     "Queries are planned together: a few tables are measured with noise, and the queries are fitted to those, so "
     'their totals add up. A key of null is "the rest", which has all that the declared keys leave out.'
 )
+_OWN_BUDGETS = (
+    "A query with a `bound` has a budget of its own, which each unit spends first come, first served. An epoch costs "
+    "the sum of what its budgets get, so a change that moves ε between them waits until they renew."
+)
 # Above this, one unit in a log of 100,000 may lose all protection.
 _LARGEST_USUAL_DELTA = 1e-5
 _PROTECTED: dict[Unit, str] = {
@@ -60,8 +64,8 @@ def state_guarantee(config: Config, *, exact: bool = False) -> list[str]:
     return [
         " ".join(filter(None, [promise, TUNED_ON_RAW_DATA * config.tuned, delta_warning(config.delta)])),
         _over_time(config),
-        f'Credit follows the rule "{policy.rule}". {_bounding(config)} One unit can move at most C0 × bound = '
-        f"{constant(policy)} × {policy.bound} conversions' worth of credit, and the noise is scaled to that.",
+        *[_credit(config)] * config.design.credits,
+        *[_OWN_BUDGETS] * any(each.own_budget in each.metric.budgets(each, policy) for each in config.queries),
         *[_JOINT] * any(calibration.joint for calibration in calibrations),
         *map(_query, calibrations),
         *([_profile(config)] if config.profile_share else []),
@@ -118,6 +122,14 @@ def _over_time(config: Config) -> str:
     )
 
 
+def _credit(config: Config) -> str:
+    policy = config.policy
+    return (
+        f'Credit follows the rule "{policy.rule}". {_bounding(config)} One unit can move at most C0 × bound = '
+        f"{constant(policy)} × {policy.bound} conversions' worth of credit, and the noise is scaled to that."
+    )
+
+
 def _bounding(config: Config) -> str:
     policy = config.policy
     if policy.unit == "conversion":
@@ -144,6 +156,12 @@ def _query(calibration: Calibration) -> str:
     if calibration.joint:
         noise = f"shares {epsilon} with the queries planned with it: typically as much as Laplace noise"
         scale, margin = (float(f"{number:.3g}") for number in (scale, margin))
+    if query.metric.has_basis:
+        when = " It is released once, when the epoch or the measurement ends." * query.metric.by_epoch
+        return (
+            f'Query "{query.name}" ({measures}) {noise} of scale {scale:,.6g} in each of the counts from which its '
+            f"figures are worked out.{when}"
+        )
     text = (
         f'Query "{query.name}" ({measures}) {noise} of scale {scale:,.6g}{unit} in each number, and a 95% interval of '
         f"±{margin:,.6g}{unit}.{refunds}"

@@ -1,10 +1,12 @@
 """What a running measurement may change, and from when. docs/proofs.md has the arguments.
 
-Settings change at three speeds:
+Settings change at several speeds:
 
 - The queries, ε, δ and the end change at the next window that nothing has been summed into, since attribution and
   bounding do not depend on them. They wait for the next epoch only if they would move ε between budgets.
 - The settings that decide the credit itself, such as the rule and the bound, change where budgets renew.
+- A query whose rows cover an epoch has been summed into from the epoch's start. It changes, comes and goes only where
+  budgets renew, and until then it keeps its position, under which its open sums are filed.
 - The unit, the enforcement, the calendar and the reading of ids never change.
 
 One edit of the file can thus become two plans: an *interim* plan with all that may change at once, and the whole new
@@ -12,6 +14,7 @@ plan from the next epoch.
 """
 
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from itertools import groupby
 from typing import Any
 
@@ -20,13 +23,16 @@ from stream_attr.config.model import Config
 from stream_attr.config.plans import Plan, Timeline, placed, plan_settings, with_plan
 from stream_attr.core.calendar import FOREVER, NEVER, iso
 from stream_attr.core.columns import ARRIVAL, KINDS
-from stream_attr.errors import ConfigError
+from stream_attr.errors import ConfigError, excerpt
+from stream_attr.release.basis import basis_name
 from stream_attr.release.cost import covered
+from stream_attr.release.query import Query
 from stream_attr.stepping.expiry import history_needed, needed_by
 
 _PRIVACY_BY_EPOCH = ("bound", "profile_share")
 _CREDIT_WAITS = "The [attribution] settings, privacy.bound and privacy.profile_share can change"
 _BUDGETS_WAIT = "These queries draw on other budgets than before, or move ε between budgets. That can change"
+_STUDIES_WAIT = "A lift study covers a whole epoch, so it can begin, end, change or move among the queries"
 
 
 @dataclass(frozen=True)
@@ -96,12 +102,17 @@ def _stages(timeline: Timeline, config: Config, since: int, *, exact: bool) -> t
     """The plans that lead to `config`, each with its start, and words for the settings that wait for the second."""
     if since <= timeline.plans[0].since:
         return [(since, config)], ""
-    old, stages = timeline.at(since - 1).config, [(since, config)]
-    interim = _keeping_credit_of(old, config)
-    if interim != config and (renewal := _next_renewal(config, since, _CREDIT_WAITS)) > since:
+    old, stages, sharing = timeline.at(since - 1).config, [(since, config)], _sharing_epoch(timeline, since)
+    if not sharing and since < config.period.end:
+        return stages, ""
+    _check_studies_end(old, config, since)
+    studies_wait = _studies(old) != _studies(config)
+    interim = _keeping_credit_of(old, config, _queries_with_studies_of(old, config) if studies_wait else None)
+    if interim != config:
+        renewal = _next_renewal(config, since, _STUDIES_WAIT if studies_wait else _CREDIT_WAITS)
         stages = [(since, interim), (renewal, config)]
-    if exact or covered([each.design for each in (*_sharing_epoch(timeline, since), stages[0][1])]):
-        return stages, "attribution settings, bound and profile"
+    if exact or covered([each.design for each in (*sharing, stages[0][1])]):
+        return stages, f"{'studies, ' * studies_wait}attribution settings, bound and profile"
     interim, renewal = _keeping_budgets_of(old, stages[0][1]), _next_renewal(config, since, _BUDGETS_WAIT)
     return [(since, interim), (renewal, config)], "queries, ε and attribution settings"
 
@@ -132,9 +143,40 @@ def _check_end(timeline: Timeline, config: Config, since: int) -> None:
         )
 
 
-def _keeping_credit_of(old: Config, new: Config) -> Config:
-    """`new`, but for the settings that wait for the next epoch."""
+def _studies(config: Config) -> dict[int, Query]:
+    """The queries whose rows cover an epoch, by position. Their shares decide no sum, and are left out."""
+    queries = enumerate(config.queries)
+    return {position: replace(query, share=Fraction()) for position, query in queries if query.metric.by_epoch}
+
+
+def _check_studies_end(old: Config, new: Config, since: int) -> None:
+    """A study's open sums are filed under the last window of its epoch, so that must stay what it is."""
+    epochs = old.period.epochs
+    closes = epochs.ceiling(since) if epochs else FOREVER
+    if (studies := _studies(old)) and (ends := min(closes, old.period.end)) != min(closes, new.period.end):
+        remedy = "Change it back." if ends < closes else f"Set it to {iso(ends)} or later."
+        raise ConfigError(
+            f"The study {excerpt(studies[min(studies)].name)} has begun, and runs until {iso(ends)}. release.end "
+            f"cannot move that. {remedy}"
+        )
+
+
+def _queries_with_studies_of(old: Config, new: Config) -> list[Any]:
+    """The new [[query]] tables with the old studies in their old positions, or the old tables if they do not fit."""
+    before, studies, replaced = plan_settings(old)["query"], _studies(old), _studies(new)
+    tables = [table for position, table in enumerate(plan_settings(new)["query"]) if position not in replaced]
+    names = {query.name for position, query in enumerate(new.queries) if position not in replaced}
+    for position, study in studies.items():
+        if position > len(tables) or names & {study.name, basis_name(study.name)}:
+            return list(before)
+        tables.insert(position, before[position])
+    return tables or list(before)
+
+
+def _keeping_credit_of(old: Config, new: Config, queries: list[Any] | None) -> Config:
+    """`new`, but for the settings that wait for the next epoch, and with these [[query]] tables if there are any."""
     before, settings = plan_settings(old), plan_settings(new)
+    settings["query"] = queries or settings["query"]
     attribution: dict[str, Any] = dict(before.get("attribution", {}))
     # With the unit `impression` and under admission, accept_late decides when budgets expire, so there it must wait.
     if new.policy.unit != "impression" and new.policy.enforcement != "admission":

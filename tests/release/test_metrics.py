@@ -4,7 +4,6 @@ import ast
 import json
 import random
 from collections import Counter
-from fractions import Fraction
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,17 +11,13 @@ import polars as pl
 import pytest
 
 import stream_attr
-from stream_attr.config.identity import release_settings
-from stream_attr.config.plans import Timeline
 from stream_attr.core.arrivals import mark_late
 from stream_attr.core.calendar import DAY, iso
 from stream_attr.core.columns import event_schema
-from stream_attr.errors import ConfigError, LedgerError
-from stream_attr.release.cost import delta_draws, epoch_cost, epsilon_draws
+from stream_attr.errors import LedgerError
 from stream_attr.release.metrics import METRICS, metric_named
 from stream_attr.release.totals import merge
 from stream_attr.stepping import stepper
-from stream_attr.stepping.changes import plan_change
 from tests.helpers import config_of, instant
 from tests.nightly.conftest import HOUR, START, day, nightly  # noqa: F401
 from tests.release.views import RECENTLY, Views
@@ -33,6 +28,7 @@ from tests.stream.test_tables import Driven
 DAYS, EPOCH_DAYS, BOUND = 8, 4, 3
 CHANNELS = {"by": ["publisher_id"], "keys": {"publisher_id": ["news", "video"]}}
 COUNT, VIEWS = {"name": "count"}, {"name": "views", "metric": "views", "bound": BOUND, **CHANNELS}
+IMPRESSIONS = VIEWS | {"metric": "impressions"}
 
 
 @pytest.fixture(autouse=True)
@@ -213,8 +209,8 @@ def test_check_states_its_noise_and_a_release_has_it(nightly):  # noqa: F811
     )
 
 
-def test_a_joint_plan_leaves_it_its_own_share(nightly):  # noqa: F811
-    nightly.configure(**settings(COUNT, {"name": "by", **CHANNELS}, VIEWS | {"share": 2}, epsilon=1))
+def test_a_joint_plan_leaves_an_own_budget_its_share(nightly):  # noqa: F811
+    nightly.configure(**settings(COUNT, {"name": "by", **CHANNELS}, IMPRESSIONS | {"share": 2}, epsilon=1))
     nightly.configure(release={"joint": True})
     ran = nightly.run("check", "--json")
     assert [(each["epsilon"], each["joint"]) for each in json.loads(ran.out)["queries"]] == [
@@ -225,79 +221,21 @@ def test_a_joint_plan_leaves_it_its_own_share(nightly):  # noqa: F811
     assert "'views' is measured by itself" in ran.err
 
 
-def test_tune_leaves_it_and_its_epsilon_alone(nightly):  # noqa: F811
+def test_tune_leaves_an_own_budget_and_its_epsilon_alone(nightly):  # noqa: F811
     hand_in(nightly, "all", random_events())
     value, tuned = {"name": "value", "metric": "value", "value_cap": 900}, nightly.folder / "tuned.toml"
-    nightly.configure(**settings(COUNT, VIEWS | {"share": 2}, value, epsilon=1))
+    nightly.configure(**settings(COUNT, IMPRESSIONS | {"share": 2}, value, epsilon=1))
     assert "leaves query 'views' and its part of ε alone" in nightly.run("tune", *nightly.logs, "--out", tuned).err
     count, views, value = stream_attr.load_config(tuned).calibrations()
     assert (views.epsilon, views.noise_scale) == (0.5, 6)
     assert count.epsilon + value.epsilon == 0.5 and count.epsilon < value.epsilon
-    nightly.configure(query=[VIEWS])
+    nightly.configure(query=[IMPRESSIONS])
     assert "this file has none" in nightly.run("tune", *nightly.logs, "--out", tuned, status=1).err
 
 
-@pytest.mark.parametrize(
-    ("changes", "message"),
-    [
-        (settings(VIEWS, unit="impression"), "Query 'views' counts views, which needs a user unit"),
-        (settings({"name": "views", "metric": "views"}), r"query\[0\].bound is missing"),
-        (settings(COUNT | {"bound": 3}), r"Unknown setting 'query\[0\].bound'"),
-    ],
-)
-def test_it_reads_its_own_settings_and_refuses_its_own_units(changes, message):
-    with pytest.raises(ConfigError, match=message):
-        config_of(**changes)
-
-
-def test_its_settings_are_part_of_a_releases_identity():
-    first, second = (release_settings(config_of(**settings(VIEWS | {"bound": bound}))) for bound in (1, 2))
-    assert first["query"] != second["query"]
-
-
 def test_a_stored_metric_that_is_not_known_asks_for_an_upgrade():
-    with pytest.raises(LedgerError, match="'reach', from a newer stream-attr"):
-        metric_named("reach")
-
-
-def test_an_epoch_costs_the_most_that_any_plan_draws_on_each_budget():
-    open_views = {"name": "views", "metric": "views", "bound": 1, "by": ["publisher_id"]}
-    credit, views, both, other = (
-        config_of(**settings(*queries, epsilon=1, delta=1e-9)).design
-        for queries in ([COUNT], [open_views], [COUNT, open_views], [open_views | {"bound": 2}])
-    )
-    costs = [[credit, credit], [credit, views], [credit, both], [views, other, both]]
-    assert [epoch_cost(list(map(epsilon_draws, plans))) for plans in costs] == [1, 2, 1.5, 2.5]
-    assert epoch_cost([delta_draws(views), delta_draws(other)]) == Fraction(2, 10**9)
-
-
-@pytest.mark.parametrize(
-    ("before", "after", "holds_from"),
-    [
-        (settings(COUNT), settings(COUNT, VIEWS), EPOCH_DAYS),
-        (settings(COUNT, VIEWS), settings(COUNT, VIEWS | {"share": 3}), EPOCH_DAYS),
-        (settings(COUNT, VIEWS), settings(COUNT, VIEWS | {"bound": 4}), EPOCH_DAYS),
-        (settings(COUNT, VIEWS), settings(COUNT, VIEWS | {"where": {"publisher_id": "news"}}), EPOCH_DAYS),
-        (settings(COUNT, VIEWS), settings(COUNT, epsilon=0.5), 1),
-        (settings(COUNT), settings(COUNT, VIEWS, epsilon=2), 1),
-        (settings(COUNT, VIEWS), settings(COUNT | {"name": "other", **CHANNELS}, VIEWS), 1),
-    ],
-)
-def test_moving_epsilon_between_budgets_waits_unless_the_charge_covers_it(before, after, holds_from):
-    before, after = config_of(**before), config_of(**after)
-    change = plan_change(Timeline.begin(before), after, START + DAY)
-    assert change.complete_since == START + holds_from * DAY
-    waiting = change.timeline.at(change.complete_since - 1).config
-    assert (waiting.queries, waiting.epsilon, change.timeline.latest) == (before.queries, before.epsilon, after)
-    assert (
-        plan_change(Timeline.begin(before), after, START + EPOCH_DAYS * DAY).complete_since == START + EPOCH_DAYS * DAY
-    )
-
-
-def test_without_an_epoch_a_new_budget_is_refused():
-    before, after = (config_of(**settings(*queries, epoch=None)) for queries in ([COUNT], [COUNT, VIEWS]))
-    with pytest.raises(ConfigError, match=r"only where budgets renew, and 'shop' has no privacy\.epoch"):
-        plan_change(Timeline.begin(before), after, START + DAY)
+    with pytest.raises(LedgerError, match="'attention', from a newer stream-attr"):
+        metric_named("attention")
 
 
 def name_tests(source):

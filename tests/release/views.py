@@ -1,4 +1,4 @@
-"""A kind of measurement that only the tests know. It uses every part of the interface that credit does not."""
+"""A kind of measurement that only the tests know. It reads a field and a history of its own, as no real one does."""
 
 import json
 from collections.abc import Mapping
@@ -81,9 +81,6 @@ class Views(Metric):
     @classmethod
     def read(cls, settings):
         return cls(settings.whole("bound", 1, 1000))
-
-    def refusal(self, query, policy):
-        return None if policy.unit in ("user", "user_advertiser") else "counts views, which needs a user unit."
 
     def fields(self, kind):
         return {"campaign"} if kind == "impression" else set()

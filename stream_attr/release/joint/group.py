@@ -9,10 +9,11 @@ import numpy as np
 import polars as pl
 
 from stream_attr.core.arrays import Ints
+from stream_attr.core.filters import ANY_VALUE
 from stream_attr.release.caps import CapRule, cap_rule
 from stream_attr.release.joint.cube import Cube, Shape, dimensions, renamed
 from stream_attr.release.keys import find_rows, spell_keys
-from stream_attr.release.query import ANY_VALUE, Query, locate
+from stream_attr.release.query import Query, locate
 
 # The work of a fit doubles with each field.
 MAX_JOINT_FIELDS = 6
