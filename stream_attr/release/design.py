@@ -100,7 +100,7 @@ class Design:
 
     @property
     def reads_values(self) -> bool:
-        return any(query.metric.sums_values or "value" in query.metric.fields("conversion") for query in self.queries)
+        return any(query.metric.reads_values for query in self.queries)
 
     @property
     def only_credit(self) -> bool:

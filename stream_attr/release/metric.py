@@ -167,6 +167,10 @@ class Metric(ABC):
         return cells
 
     @property
+    def reads_values(self) -> bool:
+        return self.sums_values
+
+    @property
     def has_basis(self) -> bool:
         return self.is_study or self.is_fitted
 

@@ -20,7 +20,7 @@ import numpy as np
 import polars as pl
 
 from stream_attr.core.arrays import Ints, Mask
-from stream_attr.core.columns import KINDS, PAIR, Kind, counted_times
+from stream_attr.core.columns import KINDS, PAIR, counted_times
 from stream_attr.core.filters import passing, withheld
 from stream_attr.core.paths import lookbacks_of
 from stream_attr.core.policy import ONE, Policy
@@ -198,8 +198,9 @@ class Lift(AudienceMetric):
             )
         return self.needing_keys(query)
 
-    def fields(self, kind: Kind) -> set[str]:
-        return {"value"} if kind == "conversion" and self.value_cap else set()
+    @property
+    def reads_values(self) -> bool:
+        return self.value_cap is not None
 
     def history(self, policy: Policy) -> int:
         return policy.longest_lookback
