@@ -8,6 +8,7 @@ from datetime import date, timedelta
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 import tomlkit
 
 from scripts.benchmark import logs
@@ -55,6 +56,12 @@ class _Job:
         given = [part for kind in _KINDS for part in (f"--{kind}", self.folder / kind)]
         until = ["--until", _FIRST + timedelta(number), "--out", self.folder / "out"]
         return run([*COMMAND, "advance", "-c", self.kept / "nightly.toml", *given, *until, *self._flags])
+
+    def erase(self, count: int) -> Cost:
+        """Of the users who were last seen, so that nearly every file of the state has some of them."""
+        users = pl.read_csv(self._days / "impressions" / f"{self._added - 1:03}.csv")["user_id"].unique()
+        users.sample(min(count, len(users)), seed=0).to_frame().write_csv(self.folder / "ids.txt", include_header=False)
+        return run([*COMMAND, "erase", "-c", self.kept / "nightly.toml", "--users", self.folder / "ids.txt"])
 
     def night_from(self, backup: Path, number: int) -> Cost:
         """Turns the state and the ledger back first, as only a benchmark may."""
@@ -116,3 +123,5 @@ def nights(work: Path, events: int, repeats: int) -> None:
             )
         show(f"night {_TIMED[1]} over night {_TIMED[0]}", f"{timed[1].wall / timed[0].wall:.2f}")
         show("the most of any night", Cost(*map(max, zip(*costs, *timed, strict=True))))
+        erasure = job.erase(100_000)
+        show("erasing 100,000 users", erasure, f"{erasure.wall / timed[1].wall:.1f} nights")
