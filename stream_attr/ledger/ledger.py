@@ -61,7 +61,8 @@ class Ledger:
     def __init__(self, config: Config) -> None:
         self._config, self.name = config, config.name
         self._releases, self._links, self._rows = (each + self.name for each in ("releases:", "terms:", ROWS_PREFIX))
-        own = (self._releases, self._links, f"night_log:{self.name}", charges_collection(config.ledger.account))
+        logs = (f"night_log:{self.name}", f"erasures:{self.name}")
+        own = (self._releases, self._links, *logs, charges_collection(config.ledger.account))
         self.entries = Entries(config.ledger, (*_SHARED, *own))
         self._store = self.entries.store
         self.label = self._store.label
