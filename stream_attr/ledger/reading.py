@@ -93,7 +93,8 @@ class RowReader:
 
     def _conditions(self, release: Release, wanted: RowFilter) -> Iterator[pl.Expr]:
         if release.start < wanted.since or release.end > wanted.until:
-            yield _START.is_between(wanted.since, wanted.until, closed="left")
+            # A study's rows start with their epoch, which may be before their release does.
+            yield _START.clip(lower_bound=release.start).is_between(wanted.since, wanted.until, closed="left")
         if wanted.queries:
             yield pl.col("query").is_in(wanted.queries)
         for later in self._again:

@@ -27,13 +27,17 @@ def check_over(end: int, now: int) -> None:
         )
 
 
+def _needed(night: Night, start: int) -> list[Kind]:
+    return [kind for kind in KINDS if any(kind in plan.config.design.needs for plan in night.timeline.onward(start))]
+
+
 def check_events(night: Night, start: int, end: int) -> None:
     def has_events(kind: Kind) -> bool:
         # Files that were read before the windows ended cannot be their export, whatever stray rows they hold.
         in_time = night.state.exported.get(kind, end) >= end
         return bool(night.tally[f"new_{kind}s"]) or (in_time and night.history.has_events(kind, start, end))
 
-    lacking = [kind for kind in KINDS if not has_events(kind)]
+    lacking = [kind for kind in _needed(night, start) if not has_events(kind)]
     exported = [kind for kind in lacking if any(kind in log.kinds for log in night.fresh)]
     for kind in exported or lacking:
         lost = night.tally[f"lost_{kind}s"] + night.tally[f"too_old_{kind}s"]
@@ -76,7 +80,7 @@ def gap_notes(night: Night, start: int, end: int) -> Iterator[str]:
     """Names the days without an event of their own. A quiet day looks the same, so they do not stop the run."""
     period = night.timeline.period
     windows = range(period.windows_closed(start), period.windows_closed(end))
-    for kind in KINDS:
+    for kind in _needed(night, start):
         filled = sorted(night.history.dated_windows(kind, start, end))
         between = zip([windows.start - 1, *filled], [*filled, windows.stop], strict=True)
         spans = ((period.windows.edge(low + 1), period.window_end(high - 1)) for low, high in between if high > low + 1)

@@ -117,8 +117,11 @@ def find_evidence(
 ) -> Evidence | None:
     """The report that reaches furthest past the watermark."""
     period, found = timeline.period, []
-    queries = {query.name for plan in (config, *(each.config for each in timeline.plans)) for query in plan.queries}
-    unreleased = pl.col("window_start").is_between(max(watermark, period.start), period.end, closed="left")
+    asked = [query for plan in (config, *(each.config for each in timeline.plans)) for query in plan.queries]
+    queries, studies = {query.name for query in asked}, [query.name for query in asked if query.metric.by_epoch]
+    # A study's rows start with their epoch, and are released with its last window.
+    within = pl.when(pl.col("query").is_in(studies)).then(pl.col("window_end") - 1).otherwise("window_start")
+    unreleased = within.is_between(max(watermark, period.start), period.end, closed="left")
     for place in places:
         if (rows := _private_rows(place)) is None:
             continue

@@ -21,13 +21,17 @@ def night_summary(night: Night, rejected: Counter[str], before: int) -> Summary:
     notes = [*night.findings.notes(night.timeline.latest), *_changed_notes(tally), *_late_notes(night, before)]
     if erased := tally["erased"]:
         notes.append(f"{erased:,} rows of erased users were ignored.")
+    config = night.timeline.at(night.state.watermark - 1).config
     if due := sum(tally[fate] for fate in _FATES):
-        config = night.timeline.at(night.state.watermark - 1).config
         stored = sum(each.rows for each in night.state.segments if each.kind == "impression")
         # A field can be missing from one night's few rows without being a slip.
         filled = night.findings.filled if before == NEVER else None
         notes += advice(config, Counter({**tally, "impressions": stored, "conversions": due}), night.undeclared, filled)
-        notes += unmatched_filters(config, night.counted[max(night.counted)])
+    if night.counted:
+        # A study has no total until its epoch ends.
+        studies = {position for position, query in enumerate(config.queries) if query.metric.by_epoch}
+        counted = night.counted[max(night.counted)]
+        notes += [*unmatched_filters(config, counted and counted | studies), *config.design.summary_notes(tally)]
     both = {what: sum(tally[f"{what}_{kind}s"] for kind in KINDS) for what in ("known", "late", "lost")}
     return replace(
         summarize(tally, rejected, notes, night.clipped),

@@ -65,7 +65,10 @@ def require_both_kinds(given: Given) -> None:
 def check_request(config: Config, given: Given, options: Options) -> list[str]:
     """The guarantee in plain words. Refuses a run that has none, or lacks a kind of event."""
     guarantee = state_guarantee(config, exact=options.exact)
-    require_both_kinds(given)
+    if "conversion" in config.design.needs:
+        require_both_kinds(given)
+    elif not given["both"] and not given["impression"]:
+        raise InputError("Give --impressions, or --events for a log that holds both kinds.")
     if not options.exact and (warning := delta_warning(config.delta)):
         options.warn(f"{warning} Lower privacy.delta.")
     return guarantee

@@ -62,7 +62,7 @@ def advice(
     config: Config, tally: Counter[str], undeclared: Counter[str], filled: Mapping[Kind, set[str]] | None
 ) -> Iterator[str]:
     many = max(1, tally["conversions"] * _MANY)
-    if not tally["attributed"]:
+    if not tally["attributed"] and config.design.credits:
         yield f"Nothing was attributed: {_why_nothing(tally)}"
     if tally["outside_period"] >= many:
         period = f"{iso(config.period.start)} to {iso(config.period.end)}"

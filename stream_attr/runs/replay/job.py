@@ -112,6 +112,7 @@ def _measure(config: Config, logs: Sequence[Log], options: Options) -> tuple[pl.
     totals = merge(parts)
     notes = [*found.notes(config), *advice(config, tally, undeclared, found.filled)]
     notes += unmatched_filters(config, set(totals["query"].unique().to_list()))
+    notes += config.design.summary_notes(tally)
     if copies := tally["copies_kept"]:
         notes.append(
             f"{copies:,} rows without an id stand in more than one file, and count once for each, because "
