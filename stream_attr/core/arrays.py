@@ -29,11 +29,14 @@ def opens_run(*columns: Ints) -> Mask:
 
 def number_groups(major: Ints, minor: Ints) -> tuple[Ints, Ints]:
     """Dense numbers for the distinct (major, minor), in sorted order, and the first row of each."""
-    if len(minor) and minor.min() != minor.max():
+    span = int(np.ptp(minor)) + 1 if len(minor) else 1
+    if span == 1:
+        order = stable_order(major)
+    elif (int(major.max()) + 1) * span < 2**31:
+        order = stable_order(major * span + (minor - minor.min()))
+    else:
         order = stable_order(minor - minor.min())
         order = order[stable_order(major[order])]
-    else:
-        order = stable_order(major)
     opens = opens_run(major[order], minor[order])
     numbers = np.empty(len(order), dtype=np.int64)
     numbers[order] = np.cumsum(opens) - 1

@@ -20,6 +20,8 @@ NEVER = -FOREVER
 _UNIX_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
 _MEAN_MONTH = 2_629_746 * SECOND
+# With more instants than this, it pays to work out each window's epoch once.
+_FEWEST_BY_WINDOW = 1000
 
 
 def to_instant(moment: datetime) -> int:
@@ -166,4 +168,8 @@ class Period:
         """Going through the window's start keeps each window within one epoch, whatever a zone's rules become."""
         if self.epochs is None:
             return np.zeros(len(instants), dtype=np.int64)
-        return self.epochs.numbers(self.windows.edges(self.windows.numbers(instants)))
+        windows = self.windows.numbers(instants)
+        if len(windows) > _FEWEST_BY_WINDOW and np.ptp(windows) < len(windows):
+            spanned = np.arange(windows.min(), windows.max() + 1)
+            return self.epochs.numbers(self.windows.edges(spanned)).take(windows - windows.min())
+        return self.epochs.numbers(self.windows.edges(windows))

@@ -137,6 +137,9 @@ class Audience:
     def join(self, bound: int) -> Members:
         """Lets each scope into its first `bound` keys. The caller must `carry` a "member" above 0 for each new one."""
         members = self.members()
+        if {*self._fields} <= {*SCOPE_FIELDS[self._batch.policy.unit]}:
+            # A scope can only ever have one key, so what it has spent need not be carried for every person.
+            return members._replace(joined=np.ones_like(members.joined))
         new = np.sort(members.first[~members.joined])
         members.joined[members.number[new[self.spend(new, bound)]]] = True
         return members
