@@ -13,9 +13,10 @@ from fractions import Fraction
 
 from stream_attr.release.calibration import divide
 from stream_attr.release.design import Design
-from stream_attr.release.metric import CREDIT_BUDGET
 
 Draws = Mapping[str, Fraction]
+# The profile counts conversions past the bound, so a unit can spend it in another window than its credit.
+_PROFILE_BUDGET = "profile"
 
 
 def epsilon_draws(design: Design) -> Draws:
@@ -46,7 +47,7 @@ def covered(designs: Sequence[Design]) -> bool:
 
 
 def _by_budget(design: Design, amounts: Sequence[Fraction], profile: Fraction = Fraction()) -> Draws:
-    draws = defaultdict(Fraction, {CREDIT_BUDGET: profile})
+    draws = defaultdict(Fraction, {_PROFILE_BUDGET: profile})
     for query, amount in zip(design.queries, amounts, strict=True):
         budgets = query.metric.budgets(query, design.policy)
         for budget, moved in budgets.items():

@@ -361,6 +361,12 @@ def change_in_mid_epoch(before, after):
         (settings(COUNT, REACH), settings(COUNT, REACH | {"at_least": [1, 2]}), True),
         (settings(COUNT, STUDY), settings(COUNT | {"share": 2}, STUDY), True),
         (settings(COUNT, STUDY), settings(STUDY, COUNT), True),
+        (
+            settings(COUNT, epsilon=0.51, profile_share=0.5),
+            settings(COUNT, REACH | {"share": 49}, profile_share=0.5),
+            True,
+        ),
+        (settings(COUNT, profile_share=0.5), settings(CREDIT, epsilon=2, profile_share=0.5), False),
         (settings(STUDY, COUNT), settings(COUNT | {"name": "study"}), True),
         (settings(COUNT, SALES), settings(COUNT, SALES | {"value_cap": 9}), True),
         (settings(COUNT, REACH), settings(COUNT, REACH | {"at_least": [1, 3, 3], "share": 2}, epsilon=2), False),
