@@ -171,5 +171,5 @@ class Period:
         windows = self.windows.numbers(instants)
         if len(windows) > _FEWEST_BY_WINDOW and np.ptp(windows) < len(windows):
             spanned = np.arange(windows.min(), windows.max() + 1)
-            return self.epochs.numbers(self.windows.edges(spanned)).take(windows - windows.min())
+            return np.asarray(self.epochs.numbers(self.windows.edges(spanned))[windows - spanned[0]])
         return self.epochs.numbers(self.windows.edges(windows))

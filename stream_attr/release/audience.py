@@ -18,7 +18,7 @@ from stream_attr.core.columns import Kind, counted_times, event_order, take
 from stream_attr.core.filters import field_text, passing, withheld
 from stream_attr.core.numbering import number_rows
 from stream_attr.core.policy import ONE, SCOPE_FIELDS
-from stream_attr.release.event_batch import EventBatch
+from stream_attr.release.event_batch import OWN_BUDGET, EventBatch
 from stream_attr.release.keys import crossed, spell_keys
 from stream_attr.release.query import Query, locate
 from stream_attr.release.totals import TOTALS
@@ -102,7 +102,7 @@ class Audience:
         """Names one number that is carried for the scope of each of these rows, or for its scope and key."""
         unit = SCOPE_FIELDS[self._batch.policy.unit]
         events = self.events([*unit, *self._fields] if keyed else unit, rows)
-        budget = pl.repeat(f"{self._query.own_budget} {part}", len(rows), eager=True).alias("budget")
+        budget = pl.repeat(f"{self._query.own_budget} {part}", len(rows), eager=True).alias(OWN_BUDGET)
         key = self._texts(events) if keyed else ()
         return pl.DataFrame([budget, *events[list(unit)], *key, pl.Series("epoch", self.epoch[rows])])
 

@@ -14,6 +14,9 @@ from stream_attr.core.engine import reportable
 from stream_attr.core.policy import Policy
 from stream_attr.release.clipping import Clipping
 
+# The first column in the name of a number that is carried under a query's own budget.
+OWN_BUDGET = "budget"
+
 
 class Carried(Protocol):
     """Whole numbers that last from one batch to the next. All start at 0.
