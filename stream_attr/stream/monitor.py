@@ -19,6 +19,7 @@ _STUCK_SECONDS = 300
 
 class Monitor:
     def __init__(self) -> None:
+        self._warned: set[str] = set()
         self._registry = CollectorRegistry()
         ProcessCollector(registry=self._registry)
         own: dict[str, Any] = {"namespace": "stream_attr", "registry": self._registry}
@@ -43,6 +44,11 @@ class Monitor:
         self.measure: Callable[[], None] = lambda: None
         self._problems: dict[str, str] = {}
         self._beats: dict[Hashable, float] = {}
+
+    def warn_once(self, subject: str, text: str) -> None:
+        if subject not in self._warned:
+            self._warned.add(subject)
+            log.warning("%s", text)
 
     def report(self, topic: str, message: str) -> None:
         """Says so once, however often the problem is met."""

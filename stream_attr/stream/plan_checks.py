@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from stream_attr.config.id_reading import ID_READING
+from stream_attr.config.id_reading import ID_READING, reading_for
 from stream_attr.config.identity import changed_settings, release_settings
 from stream_attr.config.model import Config
 from stream_attr.config.plans import Timeline, placed
@@ -26,7 +26,8 @@ def first_plan(config: Config, manifest: Manifest) -> Timeline:
             "them. Run `stream-attr apply` once with the configuration that it was started with, which records that "
             "in full, and then `stream-attr apply` with the new one."
         )
-    return Timeline.begin(config)
+    # The reading of ids also says how budgets are filed, so it must be the stream's own, whoever calls.
+    return Timeline.begin(reading_for(config, manifest.settings.get(ID_READING, ""))[0])
 
 
 def is_recorded(config: Config, manifest: Manifest, plans: Plans, plan: str) -> bool:

@@ -4,6 +4,7 @@ import asyncio
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -11,15 +12,18 @@ import polars as pl
 from aiokafka import AIOKafkaProducer
 from aiokafka.errors import KafkaError
 
+from stream_attr.config.id_reading import reading_for
+from stream_attr.config.ledger import SQLITE
 from stream_attr.config.model import Config
 from stream_attr.core.calendar import NEVER
 from stream_attr.core.columns import Kind, json_object, json_string, take
-from stream_attr.errors import BrokerUnreachableError, InputError, StreamError
+from stream_attr.errors import BrokerUnreachableError, InputError, LedgerError, StreamError
 from stream_attr.events.formats.json.lines import parse_records
 from stream_attr.events.formats.registry import blaming, read_pieces
 from stream_attr.events.mapping import Mapper
 from stream_attr.events.reader import Log, Progress
 from stream_attr.events.table import Table
+from stream_attr.ledger.ledger import Ledger
 from stream_attr.stream.commands.opening import Stream, with_stream
 from stream_attr.stream.kafka.admin import Admin, TopicInfo
 from stream_attr.stream.kafka.connection import client_options
@@ -42,11 +46,40 @@ class Published(NamedTuple):
     accepted_from: int
 
 
-def publish(config: Config, logs: Sequence[Log], progress: Progress) -> Published:
+class Target(NamedTuple):
+    # The settings to read the logs with. They spell typed ids as the stream did when it began.
+    config: Config
+    # The stream takes no event that is dated earlier. It is NEVER if that is not known.
+    accepted_from: int = NEVER
+    # False if neither the stream's checkpoints nor its ledger could be read.
+    known: bool = True
+
+
+def find_target(config: Config) -> Target:
+    """A client that may only write to the inputs learns the stream's reading of ids from the ledger, if it can."""
+
+    async def read(stream: Stream) -> Target:
+        with suppress(StreamError, KafkaError, TimeoutError):
+            await stream.glance()
+            watermark = min(position.watermark for position in stream.positions.values())
+            return Target(stream.config, lost_before(stream.timeline, watermark))
+        return Target(stream.config)
+
+    with suppress(StreamError, BrokerUnreachableError):
+        return with_stream(config, read) or Target(config)
+    # Opening a SQLite ledger would create it.
+    if not config.ledger.url.startswith(SQLITE) or Path(config.ledger.url.removeprefix(SQLITE)).exists():
+        with suppress(LedgerError), Ledger(config) as ledger:
+            return Target(reading_for(config, ledger.id_reading())[0])
+    return Target(config, known=False)
+
+
+def publish(target: Target, logs: Sequence[Log], progress: Progress) -> Published:
+    """The logs must be opened with the target's settings."""
+    config, accepted_from, _ = target
     topics, late = Topics(config), 0
     with Admin(config.kafka) as admin:
         found = admin.create_missing(topics.input_specs())
-    accepted_from = _accepted_from(config)
     mappers = {topic: Mapper(config, kinds) for topic, kinds in topics.inputs.items()}
     # Sending cannot be undone, so whatever would stop it is looked for first.
     for log in logs:
@@ -70,18 +103,6 @@ def publish(config: Config, logs: Sequence[Log], progress: Progress) -> Publishe
             "count twice."
         ) from None
     return Published(sent, late, accepted_from)
-
-
-def _accepted_from(config: Config) -> int:
-    """NEVER if no stream has started, or if this client may only write to the inputs."""
-
-    async def read(stream: Stream) -> int:
-        await stream.glance()
-        return lost_before(stream.timeline, min(position.watermark for position in stream.positions.values()))
-
-    with suppress(StreamError, BrokerUnreachableError):
-        return with_stream(config, read) or NEVER
-    return NEVER
 
 
 async def _send(

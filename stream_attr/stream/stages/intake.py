@@ -38,6 +38,8 @@ class IntakeTally:
     late_counted: int = 0
     # How far behind the watermark the oldest event that was lost as late lay.
     worst_lateness: int = 0
+    # The fields in which a stream that began before version 0.3 kept a spelling that differs from today's.
+    former_ids: set[str] = field(default_factory=set)
 
     def add_to(self, checkpoint: RouterCheckpoint, now: int) -> None:
         checkpoint.late_counted += self.late_counted
@@ -84,6 +86,7 @@ class Intake:
         mapper, timeline = self._mappers[topic], self._timeline
         mapped = mapper.map(self._decoder.parse(values, mapper.request))
         faults = {line: (reason, detail) for line, reason, detail, _ in mapped.rejections}
+        tally.former_ids |= mapped.former_ids
         earliest, latest = lost_before(timeline, watermark), now + timeline.latest.stream.max_ahead
         late = "stream.allowed_lateness had put the watermark"
         if earliest < watermark:

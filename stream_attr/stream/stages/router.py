@@ -16,6 +16,7 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from stream_attr.config.id_reading import about_former_ids
 from stream_attr.config.model import Config
 from stream_attr.core.calendar import NEVER, SECOND
 from stream_attr.events.records.decoder import RecordDecoder
@@ -129,6 +130,8 @@ class Router(Task[RouterCheckpoint]):
         tally.add_to(self.checkpoint, now)
         await self.commit(writes)
         self._losses.note(tally)
+        if tally.former_ids:
+            self.broker.monitor.warn_once("former ids", about_former_ids(self._config.name, tally.former_ids))
 
     async def _take_batches(self) -> dict[Partition, Batch]:
         for source, queue in self.queues.items():

@@ -59,8 +59,9 @@ async def assemble(config: Config, monitor: Monitor, stack: AsyncExitStack, *, e
     log.info(
         "The ledger is %s%s.", ledger.label, ", which has no releases yet" * await asyncio.to_thread(ledger.is_new)
     )
+    replaced = await asyncio.to_thread(ledger.account.cap_changes, "replaces")
     for note in await asyncio.to_thread(ledger.account.store_caps):
-        log.info("%s", note)
+        log.log(logging.WARNING if note in replaced else logging.INFO, "%s", note)
     processors, decoder = stack.enter_context(Processors()), RecordDecoder(config)
 
     def new_task(sources: Sources) -> Task[Any]:
