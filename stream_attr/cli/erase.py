@@ -20,9 +20,16 @@ _MOST_BYTES = 256 << 20
 def run(arguments: Namespace) -> None:
     config = load_config(arguments.config)
     users = _read_ids(arguments.users, config)
-    if not is_nightly(config):
-        raise InputError("Only a nightly job can erase users. Nothing was erased.")
-    print(paragraphs(list(erasing.erase(config, users).paragraphs())))
+    if is_nightly(config):
+        receipt = erasing.erase(config, users)
+    else:
+        # A nightly job need not load the Kafka clients.
+        from stream_attr.stream.commands.erase import erase
+        from stream_attr.stream.kafka.connection import silence_libraries
+
+        silence_libraries()
+        receipt = erase(config, users)
+    print(paragraphs(list(receipt.paragraphs())))
 
 
 def _read_ids(path: Path, config: Config) -> pl.Series:

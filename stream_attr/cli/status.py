@@ -59,8 +59,9 @@ def _describe(name: str, stream: dict[str, Any]) -> str:
     kind = "private" if stream["private"] else "exact and NOT private"
     progress = f"{align(lines, 3)}Released {stream['windows_released']:,} windows. {outlook}"
     lateness = _lateness(stream["late_events"], is_over=not upcoming)
+    erasures = _erasures(stream["erasures"])
     return "\n".join(
-        [f"The stream {name!r} is {kind}.", progress, *_delays(stream["behind"]), *lateness, *_plans(stream)]
+        [f"The stream {name!r} is {kind}.", progress, *_delays(stream["behind"]), *lateness, *_plans(stream), *erasures]
     )
 
 
@@ -85,6 +86,15 @@ def _lateness(late: dict[str, Any], *, is_over: bool) -> Iterator[str]:
         )
     if late["counted"]:
         yield f"Late events counted in the first open window: {late['counted']:,}."
+
+
+def _erasures(erasures: dict[str, Any]) -> Iterator[str]:
+    if erasures["shards_waiting"]:
+        yield f"Shards that have NOT followed an erasure yet: {erasures['shards_waiting']:,}. They need a worker."
+    elif erasures["last_rewrite_due"]:
+        yield f"Erased users leave the history topic with the rewrite that is due at {erasures['last_rewrite_due']}."
+    elif erasures["requests"]:
+        yield "Every erasure has been followed, and the history topic has been rewritten."
 
 
 def _plans(stream: dict[str, Any]) -> Iterator[str]:

@@ -6,9 +6,11 @@ from numpy.typing import NDArray
 
 from stream_attr.config.plans import Timeline
 from stream_attr.core.arrays import Mask
+from stream_attr.core.calendar import NEVER
 from stream_attr.core.columns import PAIR, with_names
 from stream_attr.core.policy import SCOPE_FIELDS
-from stream_attr.stepping.counters import BUDGET, KEY_BYTES, SUM, TAG, counter_keys, user_tags
+from stream_attr.ledger.erasures import Erasures
+from stream_attr.stepping.counters import BUDGET, KEY_BYTES, SUM, TAG, counter_keys, table_of, user_tags
 from stream_attr.stepping.expiry import budget_expiry, history_needed
 from stream_attr.stepping.step import tags_counters
 
@@ -23,6 +25,11 @@ def belong_to(
     if not tags_counters(timeline):
         found |= _among(keys, _untagged_keys(timeline, instant, users, impressions))
     return np.asarray(found)
+
+
+def tagged_in(erased: Erasures, keys: list[bytes]) -> Mask:
+    """Marks the `keys` of the users whose tags are erased."""
+    return np.asarray((erased.times(key[TAG] for key in keys) > NEVER) & [table_of(key) != SUM for key in keys])
 
 
 def may_leave_budgets(timeline: Timeline, instant: int) -> bool:

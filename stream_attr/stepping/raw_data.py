@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from stream_attr.config.model import Config
-from stream_attr.core.calendar import FOREVER, duration_text, iso
+from stream_attr.core.calendar import DAY, FOREVER, SECOND, duration_text, iso
 
 
 def history_span(config: Config) -> int:
@@ -31,6 +31,35 @@ def nightly_retention(config: Config) -> str:
     )
 
 
+def stream_retention(config: Config) -> str:
+    """With the settings that the stream gives the topics that it creates."""
+    span, name, raw = history_span(config), config.name, config.kafka.raw_retention
+    events = (
+        f"until the reports are {duration_text(span)} past an event's own time, and up to half as long again, "
+        "stream.max_ahead and a day more"
+        if span < FOREVER
+        else "for as long as the stream runs"
+    )
+    budgets = "until their epoch ends" if config.period.epoch else "for as long as the stream runs"
+    outputs = f"for {duration_text(raw)} and up to a day more" if raw < FOREVER else "for ever"
+    return (
+        f"A stream keeps raw data in {config.stream.state_dir / name} on each worker and in its topics: events, in "
+        f"{name}.history and that folder, {events}; spent budgets, under digests of ids in {name}.state and that "
+        f"folder, {budgets}; events and exact sums on their way, in {name}.routed and {name}.sums, for about ten "
+        f"minutes once they are used; and triples and unusable records, in {name}.attributed and {name}.dead-letter, "
+        f"{outputs}. Deleted rows can stay in a worker's files until RocksDB compacts them, and a folder that no "
+        f"worker uses keeps what it has. The ledger and {name}.checkpoints keep a keyed digest of each erased id for "
+        "ever. The input topics keep what their own retention says."
+    )
+
+
+def roughly(length: int) -> str:
+    """Rounded up, to a whole number of the largest unit that fits it twice."""
+    units = {"days": DAY, "hours": 3600 * SECOND, "minutes": 60 * SECOND}
+    name, unit = next(((name, unit) for name, unit in units.items() if length >= 2 * unit), ("seconds", SECOND))
+    return f"{max(-(-length // unit), 2):,} {name}"
+
+
 @dataclass(frozen=True)
 class Receipt:
     """It holds no id."""
@@ -43,6 +72,7 @@ class Receipt:
     remains: Sequence[str]
     # The earliest and the latest of the times before which a user's events are ignored.
     ignored_until: tuple[int, int]
+    digests_in: str = "the ledger"
 
     def paragraphs(self) -> Iterator[str]:
         users = f"{self.users:,} user{'s' * (self.users != 1)}"
@@ -59,5 +89,5 @@ class Receipt:
             )
         yield "What remains:"
         yield from (f"- {each}" for each in self.remains)
-        yield "- In the ledger, for ever: a keyed digest of each id, so that old logs cannot bring them back."
+        yield f"- In {self.digests_in}, for ever: a keyed digest of each id, so that old logs cannot bring them back."
         yield "- Released figures, and the sums of windows that are still open. They hold no id."

@@ -48,7 +48,7 @@ class Facts:
     shards: Sequence[ShardFacts]
     # The spans of time whose reports may lack events.
     incomplete: Sequence[Mark] = ()
-    # The windows before this one have closed, and their sums are lost for good.
+    # The sums of the windows before this one are lost for good.
     sums_lost_before: int = 0
     # Nothing but a missing or unreadable log keeps the driver from rebuilding its state without loss.
     log_missing: bool = False

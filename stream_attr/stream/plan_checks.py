@@ -20,14 +20,15 @@ async def record_first_plan(config: Config, manifest: Manifest, plans: Plans) ->
 
 def first_plan(config: Config, manifest: Manifest) -> Timeline:
     """The manifest has only digests of a plan, so the plan itself is taken from a configuration that matches them."""
+    # The reading of ids also says how budgets are filed, so it must be the stream's own, whoever calls.
+    config, _ = reading_for(config, manifest.settings.get(ID_READING, ""))
     if changes := _changes(manifest.settings, stream_settings(config)):
         raise ConfigError(
             f"The stream {config.name!r} was started with other settings: {changes}. It has stored only digests of "
             "them. Run `stream-attr apply` once with the configuration that it was started with, which records that "
             "in full, and then `stream-attr apply` with the new one."
         )
-    # The reading of ids also says how budgets are filed, so it must be the stream's own, whoever calls.
-    return Timeline.begin(reading_for(config, manifest.settings.get(ID_READING, ""))[0])
+    return Timeline.begin(config)
 
 
 def is_recorded(config: Config, manifest: Manifest, plans: Plans, plan: str) -> bool:

@@ -16,8 +16,10 @@ from stream_attr.config.model import Config
 from stream_attr.config.plans import Timeline
 from stream_attr.core.calendar import FOREVER, SECOND
 from stream_attr.errors import ConfigError, StreamError
+from stream_attr.stream.erasure_log import ErasureLog
 from stream_attr.stream.kafka.queue import Record
 from stream_attr.stream.kafka.tail import Tail
+from stream_attr.stream.records.erasures import ERASURE_KEY
 from stream_attr.stream.records.plans import FIRST_PLAN, PLAN_KEY, Proposal, new_id
 
 # A router's clock can run this far past its last commit, and so past a proposal that it cannot see yet.
@@ -32,12 +34,16 @@ class Plans:
         # In the order of the topic.
         self._proposals: dict[str, Proposal] = {}
         self._timelines: dict[str, Timeline] = {}
+        self.erasures = ErasureLog()
 
     async def refresh(self) -> None:
-        """Reads every proposal that was written before the call."""
+        """Reads every proposal and every erasure that was written before the call."""
         await self.tail.read(PLAN_KEY, self._take)
 
     def _take(self, record: Record) -> None:
+        if (record.key or b"").startswith(ERASURE_KEY):
+            self.erasures.take(record)
+            return
         proposal = Proposal.decode(record.value or b"")
         if proposal.parent is None:
             self._proposals.setdefault(FIRST_PLAN, proposal)

@@ -23,6 +23,7 @@ from stream_attr.stream.kafka.topics import Partition, Topics
 from stream_attr.stream.records.checkpoints import ShardCheckpoint
 from stream_attr.stream.records.packets import Events
 from stream_attr.stream.tables.changelog import ShardTables
+from stream_attr.stream.tables.folders import Folders
 from tests.helpers import config_of
 from tests.stream.test_steps import random_events
 
@@ -34,7 +35,7 @@ class Driven:
         self.checkpoint, self.triples, self.totals, self.offset = ShardCheckpoint(), [], [], 0
         broker = SimpleNamespace(topics=Topics(config))
         task = SimpleNamespace(broker=broker, source=Partition("routed", 0), checkpoint=self.checkpoint)
-        self.tables = ShardTables(task, None, folder)
+        self.tables = ShardTables(task, None, Folders(folder))
         self.tables._open(Timeline.begin(config), config, "test")
         self.history, self.store = self.tables.history, self.tables.store
 

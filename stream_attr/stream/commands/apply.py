@@ -2,7 +2,6 @@
 
 import asyncio
 import time
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -16,7 +15,6 @@ from stream_attr.ledger.terms import Terms
 from stream_attr.stepping.changes import Change, plan_change
 from stream_attr.stream.commands.opening import Stream, with_stream
 from stream_attr.stream.kafka.claims import shut_out_version_1
-from stream_attr.stream.kafka.transaction import TIMEOUT_SECONDS
 from stream_attr.stream.manifest import check_fixed
 from stream_attr.stream.plan_checks import record_first_plan
 from stream_attr.stream.plans import LEAST_NOTICE
@@ -49,7 +47,7 @@ async def _apply(ledger: Ledger, stream: Stream) -> Applied:
     ledger.confirm_stream(manifest.id, None)
     await record_first_plan(config, manifest, plans)
     for attempt in range(_ATTEMPTS):
-        await _read(stream)
+        await stream.read()
         parent, before = stream.coming_plan, stream.timeline
         deadline = max(broker.clock.latest(), stream.decided_at) + LEAST_NOTICE + SECOND * 3**attempt
         if (change := plan_change(before, config, deadline, exact=manifest.exact)) is None:
@@ -67,20 +65,10 @@ async def _apply(ledger: Ledger, stream: Stream) -> Applied:
             if adopted or time.monotonic() > patience:
                 return Applied(change.timeline, change, adopted)
             await asyncio.sleep(0.3)
-            await _read(stream)
+            await stream.read()
     raise StreamError(
         "The change was not recorded: Kafka is slow, or other runs of `apply` keep coming first. Try again."
     )
-
-
-async def _read(stream: Stream) -> None:
-    """A killed worker's open transaction hides the checkpoints that follow it until it times out."""
-    patience = time.monotonic() + TIMEOUT_SECONDS + 15
-    while time.monotonic() < patience:
-        with suppress(TimeoutError):
-            await stream.broker.read_checkpoints()
-            return await stream.plans.refresh()
-    raise TimeoutError
 
 
 def _newly_mapped(before: Timeline, config: Config) -> list[str]:

@@ -1,7 +1,9 @@
 """Opens a stream from outside, with or without a running worker."""
 
 import asyncio
+import time
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -15,10 +17,11 @@ from stream_attr.stream.kafka.admin import Admin
 from stream_attr.stream.kafka.broker import Broker
 from stream_attr.stream.kafka.reading import end_offset, plain_consumer
 from stream_attr.stream.kafka.tail import Tail
+from stream_attr.stream.kafka.transaction import TIMEOUT_SECONDS
 from stream_attr.stream.manifest import Manifest, read_manifest
 from stream_attr.stream.monitor import Monitor
 from stream_attr.stream.plans import Plans
-from stream_attr.stream.records.checkpoints import Position, RouterCheckpoint
+from stream_attr.stream.records.checkpoints import Position, RouterCheckpoint, ShardCheckpoint
 from stream_attr.stream.records.plans import FIRST_PLAN
 
 Result = TypeVar("Result")
@@ -38,6 +41,26 @@ class Stream:
         async with plain_consumer(self.config.kafka, committed=True) as consumer:
             await self.broker.checkpoints.read_to(await end_offset(consumer, self.broker.checkpoints.partition))
         await self.plans.refresh()
+
+    async def read(self) -> None:
+        """A killed worker's open transaction hides the checkpoints that follow it until it times out."""
+        patience = time.monotonic() + TIMEOUT_SECONDS + 15
+        while time.monotonic() < patience:
+            with suppress(TimeoutError):
+                await self.broker.read_checkpoints()
+                return await self.plans.refresh()
+        raise TimeoutError
+
+    @property
+    def shards(self) -> dict[int, ShardCheckpoint]:
+        stored = self.broker.checkpoints.of_topics([self.broker.topics.routed], ShardCheckpoint)
+        return {source.partition: each for source, each in stored.items()}
+
+    @property
+    def erasing_shards(self) -> list[int]:
+        """Those that have yet to follow an erasure."""
+        followed = {number: each.erasures for number, each in self.shards.items()}
+        return [n for n in range(self.manifest.shards) if self.plans.erasures.last_for(n) > followed.get(n, 0)]
 
     @property
     def routers(self) -> list[RouterCheckpoint]:

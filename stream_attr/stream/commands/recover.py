@@ -1,7 +1,6 @@
 """Diagnoses a stream, and words its ways on. `stream/recovery` has the steps."""
 
 import asyncio
-import fcntl
 import shutil
 import time
 from collections.abc import Callable, Iterator
@@ -29,6 +28,7 @@ from stream_attr.stream.recovery.facts import gather_facts
 from stream_attr.stream.recovery.rebuild import Rebuild
 from stream_attr.stream.recovery.repair import Repair
 from stream_attr.stream.recovery.survey import Survey
+from stream_attr.stream.tables.folders import locking
 
 Take = Callable[[Rebuild, Option], str]
 _LONGEST_WAIT_SECONDS = 60
@@ -116,11 +116,9 @@ def _scratch(config: Config) -> Iterator[Path]:
     """It holds raw events, so it lies with the workers' state, and what a killed recovery left is removed."""
     parent = config.stream.state_dir / config.name
     parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-    with (parent / "recovery.lock").open("w") as lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise StreamError("Another `stream-attr recover` is at work on this stream. Wait for it.") from None
+    with locking(parent / "recovery.lock") as free:
+        if not free:
+            raise StreamError("Another `stream-attr recover` is at work on this stream. Wait for it.")
         shutil.rmtree(folder := parent / "recovery", ignore_errors=True)
         folder.mkdir(mode=0o700)
         try:

@@ -4,12 +4,12 @@ import time
 from typing import Any
 
 from stream_attr.config.model import Config
-from stream_attr.core.calendar import NEVER, SECOND, duration_text, iso
+from stream_attr.core.calendar import FOREVER, NEVER, SECOND, duration_text, iso
 from stream_attr.stream.commands.opening import Stream, with_stream
 from stream_attr.stream.kafka.admin import partitions_of
 from stream_attr.stream.kafka.topics import Partition
 from stream_attr.stream.plan_checks import is_recorded
-from stream_attr.stream.records.checkpoints import Position, ReleaserCheckpoint, ShardCheckpoint
+from stream_attr.stream.records.checkpoints import Position, ReleaserCheckpoint
 
 # A quiet shard commits its watermark only twice a minute, and a takeover can add a minute.
 _NOTABLE_DELAY = 120 * SECOND
@@ -35,14 +35,24 @@ async def _read(stream: Stream) -> dict[str, Any]:
         "next_release": upcoming if running else None,
         "behind": _behind(stream, due) if running else {},
         "late_events": _late_events(stream),
+        "erasures": _erasures(stream),
         "plans_since": [iso(plan.since) for plan in timeline.plans],
         "configuration_applied": is_recorded(stream.config, stream.manifest, stream.plans, stream.coming_plan),
     }
 
 
 def _shard_positions(stream: Stream) -> dict[str, Position]:
-    shards = stream.broker.checkpoints.of_topics([stream.broker.topics.routed], ShardCheckpoint)
-    return {str(source): Position(shard.next, shard.watermark) for source, shard in shards.items()}
+    routed = stream.broker.topics.routed
+    return {str(Partition(routed, n)): Position(shard.next, shard.watermark) for n, shard in stream.shards.items()}
+
+
+def _erasures(stream: Stream) -> dict[str, Any]:
+    due = [each for shard in stream.shards.values() for each in shard.rewrites_due]
+    return {
+        "requests": len(stream.plans.erasures),
+        "shards_waiting": len(stream.erasing_shards),
+        "last_rewrite_due": iso(min(max(due), FOREVER)) if due else None,
+    }
 
 
 def _behind(stream: Stream, release_due: int) -> dict[str, int]:

@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Awaitable, Callable, Collection, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial, wraps
 from typing import Any, NamedTuple, ParamSpec, Self, TypeVar
 
@@ -166,6 +166,14 @@ class Admin:
             resources = [ConfigResource("TOPIC", name) for name in topics]
             found = self._client.describe_configs(resources, config_filter="all").get("topic", {})
         return {each.name: {key: it["value"] for key, it in found.get(each.name, {}).items()} for each in resources}
+
+    def try_to_set(self, topic: str, settings: dict[str, str]) -> bool:
+        """False if the broker refuses, as it does without the right AlterConfigs. Other settings stay as they are."""
+        with suppress(StreamError, BrokerUnreachableError), self._calling():
+            resources = [ConfigResource("TOPIC", topic, settings)]
+            answer = self._client.alter_configs(resources, raise_on_unknown=False, incremental=True)
+            return bool(answer["topic"][topic] == "OK")
+        return False
 
     @_retried
     def check_settings(self, specs: Mapping[str, Spec]) -> None:

@@ -60,14 +60,18 @@ class Topics:
         endless = {"cleanup.policy": "delete", "retention.ms": "-1", "retention.bytes": "-1"}
         compacted = {"cleanup.policy": "compact"}
         raw = {"retention.ms": str(self._kafka.raw_retention // 1000)}
+        # Retention frees a segment only once its newest record has expired.
+        daily = {"segment.ms": "86400000"}
+        # Without this, a deleted budget would stay until half the topic had been overwritten.
+        cleaned = {"delete.retention.ms": "3600000", "max.compaction.lag.ms": "86400000"}
         busy = {"segment.bytes": str(1 << 20), "delete.retention.ms": "600000", "min.cleanable.dirty.ratio": "0.1"}
         return {
             self.routed: Spec(shards, endless, rolling, {}),
-            self.history: Spec(shards, endless, rolling | {"segment.ms": "86400000"}, {}),
-            self.state: Spec(shards, compacted, rolling | {"delete.retention.ms": "3600000"}, {}),
+            self.history: Spec(shards, endless, rolling | daily, {}),
+            self.state: Spec(shards, compacted, rolling | cleaned, {}),
             self.sums: Spec(1, endless, rolling, {}),
             self.checkpoints: Spec(1, compacted | stamped, rolling | busy, {}),
-            self.attributed: Spec(shards, {}, common, raw),
+            self.attributed: Spec(shards, {}, common | daily, raw),
             self.reports: Spec(1, {}, common, {}),
-            self.dead_letter: Spec(1, {}, common | {"max.message.bytes": str(MAX_DEAD_LETTER_BYTES)}, raw),
+            self.dead_letter: Spec(1, {}, common | daily | {"max.message.bytes": str(MAX_DEAD_LETTER_BYTES)}, raw),
         }

@@ -14,6 +14,7 @@ from stream_attr.stream.records import wire
 from stream_attr.stream.records.plans import FIRST_PLAN
 
 _START = Cursor(NEVER, 0)
+_ERASING = ("erasures", "erased_before", "budget_digest", "rewrites_due", "rewriting_to", "rewrites")
 
 
 @dataclass(kw_only=True)
@@ -111,6 +112,17 @@ class ShardCheckpoint(ReaderCheckpoint):
     digest: int | None = None
     # The revision of the manifest at which `recover` last wrote a changelog anew, which outdates tables on disk.
     rebuilt: int = 0
+    # The number of the last erasure that the shard has followed.
+    erasures: int = 0
+    # The open sums of windows before this one may hold credit of erased users, which no rebuild can give again. Until
+    # those windows have closed, the budgets have a digest of their own.
+    erased_before: int = 0
+    budget_digest: int | None = None
+    # When `history` is to be rewritten without erased users, the offset up to which that is under way, and how many
+    # rewrites were begun.
+    rewrites_due: list[int] = field(default_factory=list)
+    rewriting_to: int = 0
+    rewrites: int = 0
 
     @property
     def watermark(self) -> int:
@@ -119,7 +131,7 @@ class ShardCheckpoint(ReaderCheckpoint):
     def encode(self) -> bytes:
         fields = vars(self) | {"watermark": self.cursor.time, "turn": self.cursor.user}
         del fields["cursor"]
-        return wire.encode(fields)
+        return wire.encode_erasing(fields, _ERASING)
 
     @staticmethod
     def _upgraded(stored: dict[str, Any], source: str) -> dict[str, Any]:

@@ -1,11 +1,12 @@
 """What one stage sends the next. `routed` holds events and watermarks, `history` events, and `sums` the rest."""
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property, lru_cache
 
 import polars as pl
 
+from stream_attr.core.calendar import FOREVER
 from stream_attr.core.columns import Kind, counted_times
 from stream_attr.release.totals import TOTALS
 from stream_attr.stream.records import wire
@@ -22,14 +23,25 @@ class Events:
     body: bytes
     # They have this plan's columns.
     plan: str = FIRST_PLAN
+    # Their router had left out the users of so many erasures.
+    erasures: int = 0
 
     @classmethod
-    def pack(cls, kind: Kind, events: pl.DataFrame, plan: str = FIRST_PLAN) -> Iterator["Events"]:
+    def pack(cls, kind: Kind, events: pl.DataFrame, plan: str = FIRST_PLAN, erasures: int = 0) -> Iterator["Events"]:
         oldest = int(counted_times(events).min())
-        return (cls(kind, oldest, body, plan) for body in wire.pack(events))
+        return (cls(kind, oldest, body, plan, erasures) for body in wire.pack(events))
+
+    @classmethod
+    def empty(cls) -> "Events":
+        return cls("impression", FOREVER, wire.pack_whole(pl.DataFrame(schema={"timestamp": pl.Int64})))
+
+    def holding(self, some: pl.DataFrame) -> "Events":
+        """With only some of its events."""
+        return replace(self, body=wire.pack_whole(some))
 
     def encode(self) -> bytes:
-        return wire.encode({"kind": self.kind, "oldest": self.oldest, "plan": self.plan}, self.body)
+        header = {"kind": self.kind, "oldest": self.oldest, "plan": self.plan, "erasures": self.erasures}
+        return wire.encode_erasing(header, body=self.body)
 
     def frame(self) -> pl.DataFrame:
         return wire.unpack(self.body)
@@ -44,9 +56,11 @@ class Watermark:
     # The number of partitions of each input topic, from the one router that counts them.
     counts: dict[str, int] | None
     plan: str = FIRST_PLAN
+    # How many erasures the router knew of.
+    erasures: int = 0
 
     def encode(self) -> bytes:
-        return wire.encode(asdict(self))
+        return wire.encode_erasing(asdict(self))
 
     @cached_property
     def by_source(self) -> dict[str, int]:

@@ -1,24 +1,32 @@
 """The framing of the internal topics: a line of JSON with the format's version, then Arrow IPC if there are rows.
 
-Version 2 added plans and routers that hold several partitions. A worker stops at a version that it does not know.
+Version 2 added plans and routers that hold several partitions. Version 3 added erasures, and only records that speak
+of one have it. A worker stops at a version that it does not know.
 """
 
 import io
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import polars as pl
 
 from stream_attr.errors import StreamError
 
-STREAM_FORMAT = 2
+STREAM_FORMAT, ERASING_FORMAT = 2, 3
 _PACKET_BYTES = 900_000
 _ROWS_PER_PACKET = 16_384
 
 
-def encode(header: Mapping[str, Any], body: bytes = b"") -> bytes:
-    return json.dumps({"format": STREAM_FORMAT, **header}).encode() + b"\n" + body
+def encode(header: Mapping[str, Any], body: bytes = b"", version: int = STREAM_FORMAT) -> bytes:
+    return json.dumps({"format": version, **header}).encode() + b"\n" + body
+
+
+def encode_erasing(header: Mapping[str, Any], added: Collection[str] = ("erasures",), body: bytes = b"") -> bytes:
+    """For a header with fields that version 3 `added`. Until they say something, it is written in version 2."""
+    if any(header[name] for name in added):
+        return encode(header, body, ERASING_FORMAT)
+    return encode({name: value for name, value in header.items() if name not in added}, body)
 
 
 def decode(record: bytes) -> tuple[dict[str, Any], bytes]:
@@ -28,7 +36,7 @@ def decode(record: bytes) -> tuple[dict[str, Any], bytes]:
         version = header.pop("format")
     except (ValueError, KeyError, TypeError, AttributeError):
         raise foreign_record() from None
-    if version not in range(1, STREAM_FORMAT + 1):
+    if version not in range(1, ERASING_FORMAT + 1):
         raise StreamError(f"The stream's topics have format {version}, from a newer stream-attr. Upgrade this worker.")
     return header, body
 
@@ -46,13 +54,17 @@ def foreign_record() -> StreamError:
 def pack(frame: pl.DataFrame) -> Iterator[bytes]:
     """Pieces of Arrow IPC, each well within the broker's limit for a record."""
     for part in frame.iter_slices(_ROWS_PER_PACKET):
-        buffer = io.BytesIO()
-        part.write_ipc_stream(buffer, compression="lz4", compat_level=pl.CompatLevel.oldest())
-        if buffer.tell() <= _PACKET_BYTES or part.height == 1:
-            yield buffer.getvalue()
+        if len(body := pack_whole(part)) <= _PACKET_BYTES or part.height == 1:
+            yield body
         else:
             yield from pack(part[: part.height // 2])
             yield from pack(part[part.height // 2 :])
+
+
+def pack_whole(frame: pl.DataFrame) -> bytes:
+    buffer = io.BytesIO()
+    frame.write_ipc_stream(buffer, compression="lz4", compat_level=pl.CompatLevel.oldest())
+    return buffer.getvalue()
 
 
 def unpack(body: bytes) -> pl.DataFrame:

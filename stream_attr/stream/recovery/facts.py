@@ -34,6 +34,12 @@ async def gather_facts(rebuild: Rebuild) -> Facts:
             await rebuild.recompute(shard, survey.shards[shard.number].cursor)
     # The digest covers only open sums, so closed ones are believed only from the very events that the shard had.
     sums_reproduced = all(each.digest_matches and each.run_had_same_events for each in shards)
+    # So are open sums that an erasure has put beyond the digest.
+    doubted = [it for it in shards if it.open_sums_unchecked and not (it.state_intact or it.run_had_same_events)]
+    lost_before = [
+        closed * (sums_lost and not sums_reproduced),
+        *(survey.shards[it.number].erased_before for it in doubted),
+    ]
     facts = Facts(
         survey.timeline,
         survey.manifest.exact,
@@ -41,7 +47,7 @@ async def gather_facts(rebuild: Rebuild) -> Facts:
         survey.first_unreleased,
         [_shard_facts(each) for each in shards],
         _incomplete_spans(rebuild),
-        sums_lost_before=closed if sums_lost and not sums_reproduced else 0,
+        sums_lost_before=max(lost_before),
     )
     if can_continue(facts):
         return facts

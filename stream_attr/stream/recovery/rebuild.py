@@ -44,6 +44,8 @@ class ShardRebuild:
     recomputed: Recomputed | None = None
     # Whether the recomputed budgets and open sums have the digest that is in the shard's checkpoint.
     digest_matches: bool = False
+    # Set if only the budgets could be checked, because the open sums held credit of users who have been erased.
+    open_sums_unchecked: bool = False
     # As `has_needed_events` and `has_same_events`, for the recomputation, which may reach further back.
     run_had_needed_events: bool = False
     run_had_same_events: bool = False
@@ -89,6 +91,8 @@ class Rebuild:
                         count = sequence.count_of(record) or -1
                     elif record.key and record.value is not None:
                         batch.put(record.key, record.value)
+                    elif record.key:
+                        batch.delete(record.key)
                 store.write(batch, {})
             digest = digest_from(store, bytes.fromhex(shard.swept))
             store.destroy()
@@ -144,7 +148,7 @@ class Rebuild:
         kept_from = history_needed(timeline, cursor.time) if trimmed else NEVER
         oldest = oldest_relevant(timeline, min(cursor.time, timeline.period.windows.edge(survey.first_unreleased)))
         shard.run_had_needed_events, shard.run_had_same_events = shard.has_needed_events, shard.has_same_events
-        with closing(Recomputation(timeline, self.folder / "tables", cursor)) as run:
+        with closing(Recomputation(timeline, self.folder / "tables", cursor, survey.erased_from(shard.number))) as run:
             if oldest < kept_from:
                 inputs = await self._reread()
                 shard.run_had_needed_events &= inputs.complete_from <= oldest
@@ -159,3 +163,5 @@ class Rebuild:
             shard.recomputed = run.attribute(survey.first_unreleased, self.folder / f"counters-{shard.number}")
         checkable = survey.checkpoints_usable and cursor == stored.cursor and not holds_budgets(timeline, cursor)
         shard.digest_matches = checkable and shard.recomputed.digest == stored.digest
+        if checkable and not shard.digest_matches and shard.recomputed.budget_digest == stored.budget_digest:
+            shard.digest_matches = shard.open_sums_unchecked = True

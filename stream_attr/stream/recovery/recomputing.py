@@ -13,11 +13,13 @@ import polars as pl
 
 from stream_attr.config.plans import Timeline
 from stream_attr.core.calendar import NEVER
+from stream_attr.ledger.erasures import Erasures
 from stream_attr.release.totals import TOTALS, merge
 from stream_attr.stepping.counters import FIRST_KEY
 from stream_attr.stepping.cursor import Cursor
 from stream_attr.stepping.expiry import held_budgets, history_needed
 from stream_attr.stepping.step import StepLimits, take_step
+from stream_attr.stream.erasure_log import without
 from stream_attr.stream.records.packets import Events
 from stream_attr.stream.recovery.rerouting import spooled
 from stream_attr.stream.tables.digest import counters_from, digest_from
@@ -33,6 +35,7 @@ class Recomputed:
     cursor: Cursor
     swept: bytes
     digest: int
+    budget_digest: int
     # The budgets and open sums, as pairs of records in a spool file.
     counters: Path
     # The sums of the closed windows that are not released.
@@ -55,7 +58,8 @@ def holds_budgets(timeline: Timeline, cursor: Cursor) -> bool:
 class Recomputation:
     """Serves `take_step` as a history in which no conversion waits at or after `stop`, so the steps end there."""
 
-    def __init__(self, timeline: Timeline, folder: Path, stop: Cursor) -> None:
+    def __init__(self, timeline: Timeline, folder: Path, stop: Cursor, erased: Erasures) -> None:
+        self._erased = erased
         self._timeline, self._stop, self._store = timeline, stop, RocksStore(folder, b"")
         self._history = History(timeline, self._store, timeline.plans[0].config)
         self._unfiled: list[Events] = []
@@ -65,6 +69,8 @@ class Recomputation:
         self._store.destroy()
 
     def file(self, packets: Sequence[Events]) -> None:
+        if self._erased.until:
+            packets = [kept for each in packets for kept in without(self._erased, each)]
         self._unfiled += packets
         self._unfiled_bytes += sum(len(each.body) for each in packets)
         if self._unfiled_bytes >= _FILED_AT_ONCE_BYTES:
@@ -100,4 +106,5 @@ class Recomputation:
         with counters.open("wb") as file:
             for pair in counters_from(store, FIRST_KEY):
                 file.writelines(spooled(pair))
-        return Recomputed(stop, swept, digest_from(store, swept), counters, merge(totals))
+        digest, budgets = digest_from(store, swept), digest_from(store, swept, only_budgets=True)
+        return Recomputed(stop, swept, digest, budgets, counters, merge(totals))

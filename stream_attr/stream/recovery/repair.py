@@ -19,6 +19,7 @@ from stream_attr.ledger.terms import Mark
 from stream_attr.reports.guarantee import state_guarantee
 from stream_attr.stepping.expiry import history_needed
 from stream_attr.stepping.recovery_policy import Option
+from stream_attr.stream.erasure_log import without
 from stream_attr.stream.kafka import sequence
 from stream_attr.stream.kafka.admin import TopicInfo, partitions_of
 from stream_attr.stream.kafka.reading import read_range
@@ -30,7 +31,8 @@ from stream_attr.stream.manifest import Manifest, publish_manifest
 from stream_attr.stream.plans import Plans
 from stream_attr.stream.records import wire
 from stream_attr.stream.records.checkpoints import Checkpoint, Position, RouterCheckpoint, ShardCheckpoint
-from stream_attr.stream.records.packets import Sums, WindowsClosed, read_history
+from stream_attr.stream.records.erasures import ERASURE_KEY
+from stream_attr.stream.records.packets import Events, Sums, WindowsClosed, read_history
 from stream_attr.stream.records.plans import revision
 from stream_attr.stream.recovery.rebuild import Rebuild, ShardRebuild
 from stream_attr.stream.recovery.rerouting import unspool
@@ -66,6 +68,10 @@ class Repair:
             for shard in self._rebuild.shards:
                 await self._move_shard(shard, positions)
             await self._commit_checkpoints()
+        # Until these are back, the checkpoints count as damaged.
+        async with Tail.following(self._broker) as tail:
+            for request in survey.unpublished:
+                await tail.append(request.key, request.encode())
         if survey.lost:
             await self._revise(self._with_new_topics(found, positions))
         self._broker.trimmer.request(self._obsolete)
@@ -113,6 +119,7 @@ class Repair:
         await self._revise(
             replace(manifest, marks=list(map(asdict, marks)), recharged=recharged, inputs_from=inputs_from)
         )
+        survey.erasures.copy_to(ledger)
         if self._topics.checkpoints in survey.lost:
             async with Tail.following(self._broker) as tail:
                 await Plans(survey.config, tail).propose(survey.timeline)
@@ -171,15 +178,23 @@ class Repair:
         history, state = (Partition(topic, rebuilt.number) for topic in (self._topics.history, self._topics.state))
         if run and (self._option.restart or not rebuilt.state_intact):
             shard.cursor, shard.swept, shard.digest = run.cursor, run.swept.hex(), run.digest
+            shard.erased_before, shard.budget_digest = 0, None
             shard.closed = survey.timeline.period.windows_closed(run.cursor.time)
             await self._rewrite(shard, source, state, await self._counters(state, unspool(run.counters)))
+        if not survey.checkpoints_usable:
+            # It follows every request again, since their numbers may have changed.
+            shard.erasures = 0
+        packets = (
+            kept for each in unspool(rebuilt.packets) for kept in without(survey.erasures.everyone, read_history(each))
+        )
         if rebuilt.rewrites_history:
+            shard.rewriting_to = 0
             oldest = history_needed(survey.timeline, shard.watermark)
-            needed = (each for each in unspool(rebuilt.packets) if _newest(each) >= oldest)
+            needed = (each.encode() for each in packets if _newest(each) >= oldest)
             await self._rewrite(shard, source, history, ((None, each, NO_HEADERS) for each in needed))
             self._obsolete[history] = shard.starts[history.topic]
         elif rebuilt.skips_routed:
-            await self._append(shard, source, history, ((None, it, NO_HEADERS) for it in unspool(rebuilt.packets)))
+            await self._append(shard, source, history, ((None, it.encode(), NO_HEADERS) for it in packets))
         if rebuilt.skips_routed:
             shard.next = shard.checked = self._obsolete[source] = self._ends[source]
             shard.received, shard.plan = survey.received_from_now(source), survey.plan
@@ -230,7 +245,8 @@ class Repair:
             ours, end = set(offsets[topic]), await self._broker.high_water(topic)
             async for records in read_range(survey.config.kafka, topic, survey.read_at, end, committed=False):
                 if any(
-                    it.offset not in ours and not (it.key or b"#").startswith((b"#", b"manifest")) for it in records
+                    it.offset not in ours and not (it.key or b"#").startswith((b"#", b"manifest", ERASURE_KEY))
+                    for it in records
                 ):
                     raise StreamError(
                         "A worker ran during the recovery. Stop them all, and run `stream-attr recover` again."
@@ -239,8 +255,8 @@ class Repair:
         await self._transactions.commit(self._last, wire.encode({}), {}, before_commit=check_alone)
 
 
-def _newest(packet: bytes) -> int:
-    return int(read_history(packet).frame()["timestamp"].to_numpy().max())
+def _newest(packet: Events) -> int:
+    return int(packet.frame()["timestamp"].to_numpy().max())
 
 
 def _in_transactions(records: Iterable[Outgoing]) -> Iterator[list[Outgoing]]:

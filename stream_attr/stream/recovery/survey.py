@@ -9,7 +9,9 @@ from stream_attr.config.model import Config
 from stream_attr.config.plans import Timeline
 from stream_attr.core.calendar import NEVER, SECOND
 from stream_attr.errors import StreamError
+from stream_attr.ledger.erasures import Erasures
 from stream_attr.ledger.ledger import Ledger
+from stream_attr.stream.erasure_log import LOST_ERASURE, ErasureLog
 from stream_attr.stream.kafka.admin import TopicInfo, partitions_of
 from stream_attr.stream.kafka.broker import Broker
 from stream_attr.stream.kafka.claims import fence
@@ -24,6 +26,7 @@ from stream_attr.stream.records.checkpoints import (
     RouterCheckpoint,
     ShardCheckpoint,
 )
+from stream_attr.stream.records.erasures import Request
 from stream_attr.stream.records.packets import read_history, read_routed, read_sums
 from stream_attr.stream.records.plans import FIRST_PLAN, revision
 from stream_attr.stream.records.wire import ForeignRecordError
@@ -52,6 +55,9 @@ class Survey:
     shards: list[ShardCheckpoint] = field(default_factory=list)
     releaser: ReleaserCheckpoint = field(default_factory=ReleaserCheckpoint)
     plan: str = FIRST_PLAN
+    # All erasures, and those of them that only the ledger has.
+    erasures: ErasureLog = field(default_factory=ErasureLog)
+    unpublished: list[Request] = field(default_factory=list)
     # One sentence for each thing that is wrong.
     findings: list[str] = field(default_factory=list)
     timeline: Timeline = field(init=False)
@@ -74,7 +80,10 @@ class Survey:
         survey.findings += [f"The topic {name} was deleted or replaced." for name in sorted(lost)]
         survey.shards = [ShardCheckpoint() for _ in range(manifest.shards)]
         await asyncio.gather(survey.fence_tasks(), fence(broker, RECOVERY))
+        # A request reaches the ledger after the topic, so the ledger is read first.
+        in_ledger = survey.erasures.only_in(ledger)
         await survey._read_checkpoints(ledger)
+        survey.unpublished = [each for each in in_ledger if each not in survey.erasures]
         partitions = partitions_of(found)
         firsts, ends = await broker.first_offsets(partitions), await broker.high_waters(partitions)
         survey.extents = {each: Extent(firsts[each], ends[each]) for each in partitions}
@@ -125,6 +134,7 @@ class Survey:
                 raise StreamError(
                     f"The topic {name} holds a record that stream-attr did not write. {unusable}"
                 ) from None
+        self.erasures = plans.erasures
         self.shards = [stored.get(self.source(number), blank) for number, blank in enumerate(self.shards)]
         self.plan = max(each.plan for each in (*self.routers.values(), *self.shards, self.releaser))
         if not plans.recorded and self.plan == FIRST_PLAN and (not copy or copy[0] == 1):
@@ -149,6 +159,17 @@ class Survey:
         self.checkpoints_usable = present and accounted >= self.releases.seen
         if present and not self.checkpoints_usable:
             self.findings.append("The checkpoints are older than the last release, so the broker has lost commits.")
+        followed = max(shard.erasures for shard in self.shards)
+        if present and (followed > len(self.erasures) or any(each.shards for each in self.unpublished)):
+            self.findings.append(LOST_ERASURE)
+            self.checkpoints_usable = False
+        for request in self.unpublished:
+            self.erasures.add(request)
+
+    def erased_from(self, shard: int) -> Erasures:
+        """The users that a rebuild leaves out. A shard's digest still covers those of a request it has not followed."""
+        followed = self.shards[shard].erasures if self.checkpoints_usable else len(self.erasures)
+        return self.erasures.followed_by(shard, followed)
 
     def needed_from(self, source: Partition) -> int:
         """No report needs the input partition's records below this offset."""

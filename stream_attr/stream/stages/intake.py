@@ -14,8 +14,10 @@ from stream_attr.core.arrays import Mask, group_edges, stable_order
 from stream_attr.core.arrivals import mark_late
 from stream_attr.core.calendar import iso
 from stream_attr.core.columns import Kind, take
-from stream_attr.events.mapping import Mapper
+from stream_attr.events.fields import Field
+from stream_attr.events.mapping import Mapped, Mapper
 from stream_attr.events.records.decoder import RecordDecoder
+from stream_attr.ledger.erasures import NO_ERASURES, Erasures
 from stream_attr.stepping.cursor import ROUTE, stable_hashes
 from stream_attr.stepping.expiry import history_needed
 from stream_attr.stream.kafka.broker import Broker
@@ -56,6 +58,9 @@ class Intake:
     def __init__(self, broker: Broker, decoder: RecordDecoder, timeline: Timeline, plan: str, shards: int) -> None:
         self._broker, self._timeline, self.plan, self._shards = broker, timeline, plan, shards
         self._decoder = decoder
+        # Their ignored events are neither routed nor set aside. It may be replaced between calls.
+        self.erased: Erasures = NO_ERASURES
+        self._inputs = timeline.reading.inputs
         self._mappers = {topic: Mapper(timeline.reading, kinds) for topic, kinds in broker.topics.inputs.items()}
 
     def route(
@@ -86,12 +91,16 @@ class Intake:
         mapper, timeline = self._mappers[topic], self._timeline
         mapped = mapper.map(self._decoder.parse(values, mapper.request))
         faults = {line: (reason, detail) for line, reason, detail, _ in mapped.rejections}
+        for line in self._lines_of_erased(mapped, now) if faults and self.erased.until else ():
+            faults.pop(line, None)
         tally.former_ids |= mapped.former_ids
         earliest, latest = lost_before(timeline, watermark), now + timeline.latest.stream.max_ahead
         late = "stream.allowed_lateness had put the watermark"
         if earliest < watermark:
             late = "attribution.accept_late ended, behind the watermark"
         for kind, events in mapped.events.items():
+            if (ignored := self.erased.ignored(events)).any():
+                events, mapped.rows[kind] = events.filter(~ignored), mapped.rows[kind][~ignored]
             times = events["timestamp"].to_numpy()
             untimely: dict[str, tuple[Mask, int, str]] = {
                 "late": (times < earliest, earliest, f"before {{}}, where {late}"),
@@ -112,6 +121,15 @@ class Intake:
                 writes.add(Partition(self._broker.topics.routed, shard), packet)
         return faults
 
+    def _lines_of_erased(self, mapped: Mapped, now: int) -> Iterator[int]:
+        """An unusable record may have no time, so it is dropped if it names a user who is ignored at present."""
+        for kind, usable in mapped.rows.items():
+            rows = np.setdiff1d(np.arange(mapped.table.height), usable)
+            users = Field("user_id", self._inputs[kind], is_text=True).read(mapped.table, rows).column
+            names = users.cast(pl.String).fill_null("").cast(pl.Binary).to_list()
+            if len(theirs := rows[self.erased.times(names) > now]):
+                yield from (line for line, _ in mapped.table.originals(theirs))
+
     def _needed(self, times: np.ndarray, earliest: int, latest: int, now: int) -> Mask:
         period = self._timeline.period
         # Until the end has passed it can be moved, and events that are dated beyond it may then count.
@@ -124,5 +142,5 @@ class Intake:
         events = take(events.with_columns(pl.Series(ROUTE, route)), stable_order(shards))
         edges = group_edges(shards, 0)
         for shard in np.flatnonzero(np.diff(edges)).tolist():
-            for packet in Events.pack(kind, events[edges[shard] : edges[shard + 1]], self.plan):
+            for packet in Events.pack(kind, events[edges[shard] : edges[shard + 1]], self.plan, self.erased.requests):
                 yield shard, packet.encode()

@@ -126,7 +126,7 @@ class Router(Task[RouterCheckpoint]):
         for source, batch in batches.items():
             positions[str(source)] = positions[str(source)]._replace(next=batch.end)
         if all(positions[str(source)].next >= offset for source, offset in ends.offsets.items()):
-            self._advance(ends, writes)
+            self._advance(ends, writes, intake.erased.requests)
         tally.add_to(self.checkpoint, now)
         await self.commit(writes)
         self._losses.note(tally)
@@ -208,8 +208,9 @@ class Router(Task[RouterCheckpoint]):
         if self._intake is None or self._intake.plan != checkpoint.plan:
             timeline = await plans.adopted(checkpoint.plan)
             self._intake = Intake(self.broker, self._decoder, timeline, checkpoint.plan, self._manifest.shards)
+        self._intake.erased = plans.erasures.everyone
 
-    def _advance(self, ends: EndOffsets, writes: Writes) -> None:
+    def _advance(self, ends: EndOffsets, writes: Writes, erasures: int) -> None:
         counts = dict(self._start_counted(ends.counts)) if ends.counts else None
         positions, watermark = self.checkpoint.positions, ends.instant - self._config.stream.allowed_lateness
         numbers = defaultdict(list)
@@ -217,7 +218,7 @@ class Router(Task[RouterCheckpoint]):
             offset, before = positions[str(source)]
             positions[str(source)] = Position(offset, max(before, watermark))
             numbers[source.topic].append(source.partition)
-        notice = Watermark(dict(numbers), watermark, counts, self.checkpoint.plan).encode()
+        notice = Watermark(dict(numbers), watermark, counts, self.checkpoint.plan, erasures).encode()
         for shard in range(self._manifest.shards):
             writes.add(Partition(self.broker.topics.routed, shard), notice)
         self._ends = None

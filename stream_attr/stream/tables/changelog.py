@@ -6,14 +6,16 @@ ahead, and opening them means reading what they lack.
 """
 
 import logging
+import shutil
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import aclosing
 from functools import partial
-from pathlib import Path
 
 from stream_attr.config.model import Config
 from stream_attr.config.plans import Timeline
+from stream_attr.ledger.erasures import NO_ERASURES, Erasures
 from stream_attr.stepping.expiry import held_budgets
+from stream_attr.stream.erasure_log import without
 from stream_attr.stream.kafka import damage, sequence
 from stream_attr.stream.kafka.queue import Record
 from stream_attr.stream.kafka.reading import read_range
@@ -24,6 +26,7 @@ from stream_attr.stream.processors import Processors, Result
 from stream_attr.stream.records.checkpoints import ShardCheckpoint
 from stream_attr.stream.records.packets import Events, read_history
 from stream_attr.stream.tables.digest import digest_from
+from stream_attr.stream.tables.folders import Folders
 from stream_attr.stream.tables.history import History, hash_signature
 from stream_attr.stream.tables.store import DamagedStoreError, RocksStore
 
@@ -36,9 +39,11 @@ class ShardTables:
     store: RocksStore
     history: History
 
-    def __init__(self, task: Task[ShardCheckpoint], processors: Processors, folder: Path) -> None:
+    def __init__(self, task: Task[ShardCheckpoint], processors: Processors, folders: Folders) -> None:
         self._task, self._processors = task, processors
-        self._folder = folder / f"shard-{task.source.partition}"
+        self._folders, self._folder = folders, folders.of_shard(task.source.partition, 0)
+        # The users whose events the history topic still has, and the tables must not.
+        self._erased = NO_ERASURES
         self._history_log = Partition(task.broker.topics.history, task.source.partition)
         self._state_log = Partition(task.broker.topics.state, task.source.partition)
         # For each changelog, an offset that it has certainly reached.
@@ -53,12 +58,22 @@ class ShardTables:
                 self.store.destroy()
             raise
 
-    async def restore(self, timeline: Timeline, first: Config, stream_id: str) -> None:
+    async def check_topics(self) -> None:
+        """Call it before anything else."""
         task = self._task
         for partition in (self._history_log, self._state_log):
             self._ends[partition] = await damage.changelog_end(
                 task.broker, partition, task.checkpoint, task.prove_owner
             )
+        self._hold_folder()
+
+    def _hold_folder(self) -> None:
+        self._folder = self._folders.of_shard(self._task.source.partition, self._task.checkpoint.erasures)
+        self._folders.in_use.add(self._folder)
+
+    async def restore(self, timeline: Timeline, first: Config, stream_id: str, erased: Erasures) -> None:
+        task, self._erased = self._task, erased
+        self._hold_folder()
         await self.run(partial(self._open, timeline, first, stream_id))
         if any(self.store.positions.get(each.topic, 0) > end for each, end in self._ends.items()):
             raise damage.tables_ahead(self._folder.parent)
@@ -93,6 +108,8 @@ class ShardTables:
     def _open(self, timeline: Timeline, first: Config, stream_id: str) -> None:
         if rebuilt := self._task.checkpoint.rebuilt:
             stream_id += f"/{rebuilt}"
+        if rewrites := self._task.checkpoint.rewrites:
+            stream_id += f"+{rewrites}"
         self.store = RocksStore(self._folder, f"{stream_id} {self._task.source.partition} ".encode() + hash_signature())
         self.history = History(timeline, self.store, first)
 
@@ -110,6 +127,14 @@ class ShardTables:
 
     async def commit(self, writes: Writes, packets: Sequence[Events], changes: Changes) -> None:
         """Commits the task's step with these changes to the tables, and then makes them."""
+        offsets = await self.append(writes, packets, changes)
+        if changes:
+            await self.run(partial(self._apply_changes, changes, offsets[self._state_log][-1]))
+        if packets:
+            await self.run(partial(self._apply_events, list(zip(offsets[self._history_log], packets, strict=True))))
+
+    async def append(self, writes: Writes, packets: Sequence[Events], changes: Changes) -> dict[Partition, list[int]]:
+        """As `commit`, but the tables stay as they are. Returns the offset of each record."""
         writes.add_values(self._history_log, (packet.encode() for packet in packets))
         for key, value in changes.items():
             writes.add(self._state_log, value, key)
@@ -119,14 +144,14 @@ class ShardTables:
         offsets = await self._task.commit(writes)
         # The commit marker takes one offset too.
         self._ends |= {partition: offsets[partition][-1] + 2 for partition in self._ends.keys() & offsets.keys()}
-        if changes:
-            await self.run(partial(self._apply_changes, changes, offsets[self._state_log][-1]))
-        if packets:
-            await self.run(partial(self._apply_events, list(zip(offsets[self._history_log], packets, strict=True))))
+        return offsets
 
     def _apply_records(self, partition: Partition, records: Sequence[Record]) -> None:
         if partition == self._history_log:
-            self._apply_events([(record.offset, read_history(record.value)) for record in records])
+            packets = [(record.offset, read_history(record.value)) for record in records]
+            if self._erased.until:
+                packets = [(offset, next(without(self._erased, each), Events.empty())) for offset, each in packets]
+            self._apply_events(packets)
         else:
             self._apply_changes({record.key or b"": record.value for record in records}, records[-1].offset)
 
@@ -137,11 +162,12 @@ class ShardTables:
 
     def _apply_changes(self, changes: Changes, last_offset: int) -> None:
         batch, held = self.store.batch(), held_budgets(self.history.timeline).prefix
+        swept = bytes.fromhex(self._task.checkpoint.swept)
         for key, value in changes.items():
             if value is not None and key != sequence.COUNT_KEY:
                 batch.put(key, value)
-            elif key.startswith(held):
-                # Any other deleted key lies below the checkpoint's `swept`, and `expire` drops those in bulk.
+            elif key >= swept or key.startswith(held):
+                # `expire` drops the other deleted keys in bulk.
                 batch.delete(key)
         self.store.write(batch, {self._state_log.topic: last_offset + 1})
 
@@ -163,6 +189,15 @@ class ShardTables:
         self.store.write(batch, {})
         return start
 
+    async def delete(self) -> None:
+        self._close_store()
+        await self.run(partial(shutil.rmtree, self._folder, ignore_errors=True))
+        self.close()
+
     def close(self) -> None:
+        self._close_store()
+        self._folders.in_use.discard(self._folder)
+
+    def _close_store(self) -> None:
         if hasattr(self, "store"):
             self.store.close()

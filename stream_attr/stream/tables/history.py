@@ -88,8 +88,10 @@ class History:
         frames: dict[Kind, list[pl.DataFrame]] = {}
         for offset, packet in records:
             frame = packet.frame()
-            frames.setdefault(packet.kind, []).append(frame)
-            batch.put(struct.pack(">cQ", b"t", offset), struct.pack(">q", frame["timestamp"].max()))
+            if frame.height:
+                frames.setdefault(packet.kind, []).append(frame)
+            newest = frame["timestamp"].max() if frame.height else NEVER
+            batch.put(struct.pack(">cQ", b"t", offset), struct.pack(">q", newest))
         for kind, parts in frames.items():
             schema = self._schemas[kind]
             if any(part.columns != schema.names() for part in parts):

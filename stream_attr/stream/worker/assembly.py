@@ -1,7 +1,6 @@
 """Connects a worker to its ledger and its topics, and builds the supervisor of its tasks."""
 
 import asyncio
-import fcntl
 import logging
 from collections.abc import Iterator
 from contextlib import AsyncExitStack, contextmanager, suppress
@@ -27,6 +26,8 @@ from stream_attr.stream.processors import Processors
 from stream_attr.stream.stages.releaser import Releaser
 from stream_attr.stream.stages.router import Router
 from stream_attr.stream.stages.shard import Shard
+from stream_attr.stream.tables.folders import Folders, locking
+from stream_attr.stream.worker.erasures import check_erasures, watch_erasures
 from stream_attr.stream.worker.supervisor import Sources, Supervisor
 
 log = logging.getLogger(__name__)
@@ -53,6 +54,7 @@ async def assemble(config: Config, monitor: Monitor, stack: AsyncExitStack, *, e
     )
     broker = await stack.enter_async_context(Broker.connect(config, admin, monitor, outputs))
     plans = Plans(config, await stack.enter_async_context(Tail.following(broker)))
+    await check_erasures(plans, ledger)
     await record_first_plan(config, manifest, plans)
     if warning := check_recorded(config, plans):
         log.warning("%s", warning)
@@ -63,16 +65,18 @@ async def assemble(config: Config, monitor: Monitor, stack: AsyncExitStack, *, e
     for note in await asyncio.to_thread(ledger.account.store_caps):
         log.log(logging.WARNING if note in replaced else logging.INFO, "%s", note)
     processors, decoder = stack.enter_context(Processors()), RecordDecoder(config)
+    folders = Folders(folder)
 
     def new_task(sources: Sources) -> Task[Any]:
         if sources[0].topic == topics.routed:
-            return Shard(broker, sources[0], manifest, plans, processors, folder)
+            return Shard(broker, sources[0], manifest, plans, processors, folders)
         if sources[0].topic == topics.sums:
             return Releaser(broker, sources[0], manifest, plans, processors, ledger)
         return Router(broker, sources, config, manifest, plans, decoder)
 
     supervisor = Supervisor(new_task, broker, folder)
     stack.callback(asyncio.create_task(_watch_topics(broker, manifest, supervisor)).cancel)
+    stack.callback(asyncio.create_task(watch_erasures(config, plans, folders, supervisor)).cancel)
     return supervisor
 
 
@@ -95,10 +99,7 @@ def _own_folder(parent: Path) -> Iterator[Path]:
     for number in count():
         folder = parent / f"worker-{number}"
         folder.mkdir(mode=0o700, exist_ok=True)
-        with (folder / "lock").open("w") as lock:
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                continue
-            yield folder
-            return
+        with locking(folder / "lock") as free:
+            if free:
+                yield folder
+                return

@@ -230,6 +230,9 @@ class Admin:
 
     check_inputs = check_settings
 
+    def settings_of(self, topics):
+        return {name: {"segment.ms": "20000"} for name in topics}
+
     def compaction_lags(self, topics):
         return {}
 
