@@ -1,4 +1,4 @@
-"""What an operator does to a live stream: changes of plan, and recoveries after something was really destroyed."""
+"""What an operator does to a live stream: changes of plan, erasures, and recoveries after something was destroyed."""
 
 import re
 import signal
@@ -40,6 +40,8 @@ class Operator:
             "plan applied": self._apply,
             "plan applied, and a worker killed": partial(self._apply, then=faults.catalogue["kill -9"]),
             "plan applied while all workers are down": partial(faults.while_down, self._apply),
+            "erasure of strangers": self._erase,
+            "erasure of strangers, and a worker killed": partial(self._erase, then=faults.catalogue["kill -9"]),
             **{f"recovery of {what}": partial(self._lose_topics, topics) for what, topics in _TOPICS.items()},
             **{
                 f"recovery killed when {step}": partial(self._lose_topics, _TOPICS["all state"], step)
@@ -61,6 +63,14 @@ class Operator:
         self._lab.configure(changes)
         (since,) = re.findall(r"holds from the window that starts at (\S+Z)", self._lab.run("apply"))
         self.plans.append((since, wanted))
+        then()
+
+    def _erase(self, then: Callable[[], None] = lambda: None) -> None:
+        """Every shard builds its tables again and rewrites its history, which must change no figure."""
+        self._faults.settle()
+        self._lab.alter_topic(f"{self._lab.name}.history", {"segment.ms": "1000"})
+        (ids := self._lab.folder / "erased.txt").write_text("\n".join(f"stranger {time.time()} {n}" for n in range(50)))
+        self._lab.run("erase", "--users", ids)
         then()
 
     def _lose_topics(self, topics: list[str], die_at: str | None = None) -> None:

@@ -16,7 +16,7 @@ from stream_attr.config.model import Config
 from stream_attr.config.plans import Timeline
 from stream_attr.core.calendar import FOREVER, SECOND
 from stream_attr.errors import ConfigError, StreamError
-from stream_attr.stream.erasure_log import ErasureLog
+from stream_attr.stream.kafka.erasure_log import ErasureLog
 from stream_attr.stream.kafka.queue import Record
 from stream_attr.stream.kafka.tail import Tail
 from stream_attr.stream.records.erasures import ERASURE_KEY

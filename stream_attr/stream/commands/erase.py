@@ -1,4 +1,4 @@
-"""Asks a stream to erase some users. `stream/erasure_log.py` has the protocol."""
+"""Asks a stream to erase some users. `stream/kafka/erasure_log.py` has the protocol."""
 
 import asyncio
 import secrets

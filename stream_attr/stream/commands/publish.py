@@ -65,7 +65,8 @@ def find_target(config: Config) -> Target:
             return Target(stream.config, lost_before(stream.timeline, watermark))
         return Target(stream.config)
 
-    with suppress(StreamError, BrokerUnreachableError):
+    # A broker that is away must not pass for one that only denies us the checkpoints.
+    with Admin(config.kafka), suppress(StreamError, BrokerUnreachableError):
         return with_stream(config, read) or Target(config)
     # Opening a SQLite ledger would create it.
     if not config.ledger.url.startswith(SQLITE) or Path(config.ledger.url.removeprefix(SQLITE)).exists():

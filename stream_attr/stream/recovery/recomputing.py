@@ -19,7 +19,7 @@ from stream_attr.stepping.counters import FIRST_KEY
 from stream_attr.stepping.cursor import Cursor
 from stream_attr.stepping.expiry import held_budgets, history_needed
 from stream_attr.stepping.step import StepLimits, take_step
-from stream_attr.stream.erasure_log import without
+from stream_attr.stream.kafka.erasure_log import without
 from stream_attr.stream.records.packets import Events
 from stream_attr.stream.recovery.rerouting import spooled
 from stream_attr.stream.tables.digest import counters_from, digest_from

@@ -19,9 +19,9 @@ from stream_attr.ledger.terms import Mark
 from stream_attr.reports.guarantee import state_guarantee
 from stream_attr.stepping.expiry import history_needed
 from stream_attr.stepping.recovery_policy import Option
-from stream_attr.stream.erasure_log import without
 from stream_attr.stream.kafka import sequence
 from stream_attr.stream.kafka.admin import TopicInfo, partitions_of
+from stream_attr.stream.kafka.erasure_log import without
 from stream_attr.stream.kafka.reading import read_range
 from stream_attr.stream.kafka.sending import NO_HEADERS, Outgoing, size_of
 from stream_attr.stream.kafka.tail import Tail

@@ -11,10 +11,10 @@ from stream_attr.core.calendar import NEVER, SECOND
 from stream_attr.errors import StreamError
 from stream_attr.ledger.erasures import Erasures
 from stream_attr.ledger.ledger import Ledger
-from stream_attr.stream.erasure_log import LOST_ERASURE, ErasureLog
 from stream_attr.stream.kafka.admin import TopicInfo, partitions_of
 from stream_attr.stream.kafka.broker import Broker
 from stream_attr.stream.kafka.claims import fence
+from stream_attr.stream.kafka.erasure_log import LOST_ERASURE, ErasureLog
 from stream_attr.stream.kafka.tail import Tail
 from stream_attr.stream.kafka.topics import Partition
 from stream_attr.stream.manifest import Manifest

@@ -13,8 +13,8 @@ from stream_attr.errors import RECOVER, StreamError
 from stream_attr.ledger.erasures import NO_ERASURES
 from stream_attr.stepping.step import Step
 from stream_attr.stepping.stepper import Stepper
-from stream_attr.stream.erasure_log import LOST_ERASURE, without
 from stream_attr.stream.kafka.broker import Broker
+from stream_attr.stream.kafka.erasure_log import LOST_ERASURE, without
 from stream_attr.stream.kafka.task import Task
 from stream_attr.stream.kafka.topics import Partition
 from stream_attr.stream.kafka.transaction import Writes

@@ -15,8 +15,8 @@ from stream_attr.config.model import Config
 from stream_attr.config.plans import Timeline
 from stream_attr.ledger.erasures import NO_ERASURES, Erasures
 from stream_attr.stepping.expiry import held_budgets
-from stream_attr.stream.erasure_log import without
 from stream_attr.stream.kafka import damage, sequence
+from stream_attr.stream.kafka.erasure_log import without
 from stream_attr.stream.kafka.queue import Record
 from stream_attr.stream.kafka.reading import read_range
 from stream_attr.stream.kafka.task import Task

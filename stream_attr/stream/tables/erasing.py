@@ -24,7 +24,7 @@ from stream_attr.ledger.erasures import Erasures
 from stream_attr.stepping.counters import FIRST_KEY
 from stream_attr.stepping.erased_counters import belong_to, tagged_in
 from stream_attr.stepping.step import tags_counters
-from stream_attr.stream.erasure_log import ErasureLog, without
+from stream_attr.stream.kafka.erasure_log import ErasureLog, without
 from stream_attr.stream.kafka.queue import Record
 from stream_attr.stream.kafka.reading import read_range
 from stream_attr.stream.kafka.task import Task

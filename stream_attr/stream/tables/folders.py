@@ -13,7 +13,7 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
-from stream_attr.stream.erasure_log import ErasureLog
+from stream_attr.stream.kafka.erasure_log import ErasureLog
 from stream_attr.stream.processors import off_loop
 
 _SHARD = re.compile(r"shard-(\d+)(?:\.erased-(\d+))?")

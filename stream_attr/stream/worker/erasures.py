@@ -6,7 +6,7 @@ from functools import partial
 from stream_attr.config.model import Config
 from stream_attr.errors import RECOVER, LedgerError, StreamError
 from stream_attr.ledger.ledger import Ledger
-from stream_attr.stream.erasure_log import LOST_ERASURE
+from stream_attr.stream.kafka.erasure_log import LOST_ERASURE
 from stream_attr.stream.kafka.failures import is_refusal, is_transient
 from stream_attr.stream.plans import Plans
 from stream_attr.stream.processors import off_loop

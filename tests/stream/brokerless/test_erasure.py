@@ -1,11 +1,14 @@
 """Epochs last a minute and allow two conversions. Segments of the history topic are closed after 20 s."""
 
+import csv
 import json
+import random
 import shutil
 
 import pytest
 from rocksdict import AccessType, Options, Rdict
 
+from scripts.support.lab import as_triples
 from stream_attr import load_config
 from stream_attr.config.id_reading import ID_READING, with_first_reading, with_former_ids
 from stream_attr.errors import StreamError
@@ -307,3 +310,42 @@ def test_a_stream_of_an_earlier_release_never_gets_tags(shop, reading):
     shop.cluster.delete("shop.state")
     assert "No report to come is withheld or incomplete" in recover(shop, "--yes")
     assert convert_on(shop, 12) == ["a1", "a2", "b1", "b2"] and budgets(shop) == 2
+
+
+@pytest.mark.parametrize(
+    "privacy",
+    [
+        {"unit": "user", "profile_share": 0.2},
+        {"unit": "user_advertiser", "enforcement": "admission", "bound": 8},
+        {"unit": "impression"},
+    ],
+    ids=str,
+)
+def test_the_others_get_what_a_replay_without_the_erased_gives_them(shop, privacy):
+    shop.configure(privacy=privacy, attribution={"lookback": "15s", "id_memory": "5s"})
+    chance, logs = random.Random(3), {"impressions": [], "conversions": []}
+    for number in range(160):
+        topic, user = chance.choice(list(logs)), f"u{chance.randrange(6)}"
+        logs[topic].append(event(f"e{number}", chance.uniform(0, 50), user, publisher_id="news"))
+        shop.send(topic, logs[topic][-1])
+    shop.configure(stream={"max_ahead": "51s"})
+    worker = shop.start(exact=True)
+    shop.run_until(16)
+    erase(shop, "u0", "u1")
+    shop.run_until(20)
+    worker.stop(0)
+    shop.cluster.delete("shop.state")
+    assert "No report to come is withheld or incomplete" in recover(shop, "--yes")
+    shop.start(exact=True)
+    shop.run_until(55)
+    for topic, events in logs.items():
+        kept = (json.dumps(each) for each in events if each["user_id"] > "u1")
+        (shop.folder / f"{topic}.jsonl").write_text("\n".join(kept))
+    shop.configure(name="replayed", release={"end": "2026-01-01T00:01:00Z"})
+    flags = [part for topic in logs for part in (f"--{topic}", shop.folder / f"{topic}.jsonl")]
+    shop.run("replay", *flags, "--exact", "--out", shop.folder / "out", "--triples", shop.folder / "triples.csv")
+    with (shop.folder / "triples.csv").open() as file:
+        expected = as_triples(csv.DictReader(file))
+    triples = shop.read("attributed")
+    assert as_triples(each for each in triples if each["user_id"] > "u1") == expected and len(expected) > 5
+    assert max(each["conversion_time"] for each in triples if each["user_id"] <= "u1") < "2026-01-01T00:00:16"
