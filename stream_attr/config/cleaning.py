@@ -1,8 +1,9 @@
 """The `clean` tables of [input]: steps that tidy one field of a row, from that row alone."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from stream_attr.config.later import LATER, stable_repr
 from stream_attr.config.table import Table, as_fraction, clean
 from stream_attr.core.columns import NUMBER_FIELD
 from stream_attr.errors import ConfigError
@@ -25,6 +26,13 @@ class Cleaning:
     exclude: tuple[str, ...] = ()
     # The number of decimals of an amount that is an integer in base64, as Kafka Connect writes it.
     base64_scale: int | None = None
+    # Whether an id that is a whole number is spelled in plain digits, as 5003 for 5003.0. It comes before `missing`.
+    digits: bool | None = field(default=None, metadata=LATER)
+    # An amount's units in one of the report's: 100 for cents.
+    divide_by: int | None = field(default=None, metadata=LATER)
+
+    def __repr__(self) -> str:
+        return stable_repr(self)
 
     @property
     def changes_values(self) -> bool:
@@ -52,10 +60,12 @@ def _steps(table: Table, field: str, inherited: Cleaning) -> Cleaning:
     is_number = field in NUMBER_FIELD.values()
     if not all(listed("fallback", ())):
         raise table.wrong("fallback", "the name of a column, or a list of them")
-    if "case" in table and (is_number or field == "timestamp"):
-        raise ConfigError(f"{table.label('case')} has no effect, since {field} is not text. Remove it.")
-    if "base64_scale" in table and not is_number:
-        raise ConfigError(f"{table.label('base64_scale')} is only for value and priority. Remove it.")
+    for step in ("case", "digits"):
+        if step in table and (is_number or field == "timestamp"):
+            raise ConfigError(f"{table.label(step)} has no effect, since {field} is not text. Remove it.")
+    for step in ("base64_scale", "divide_by"):
+        if step in table and not is_number:
+            raise ConfigError(f"{table.label(step)} is only for value and priority. Remove it.")
     return Cleaning(
         missing=listed("missing", inherited.missing),
         fallback=listed("fallback", inherited.fallback),
@@ -63,6 +73,8 @@ def _steps(table: Table, field: str, inherited: Cleaning) -> Cleaning:
         default=_default(table, field) if "default" in table else inherited.default,
         exclude=listed("exclude", inherited.exclude),
         base64_scale=table.whole("base64_scale", 0, 38) if "base64_scale" in table else inherited.base64_scale,
+        digits=table.flag("digits") or None if "digits" in table else inherited.digits,
+        divide_by=table.whole("divide_by", 1, 10**18) if "divide_by" in table else inherited.divide_by,
     )
 
 

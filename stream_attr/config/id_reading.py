@@ -18,7 +18,7 @@ ID_READING = "input.ids"
 _MARK_0_2, _MARK_0_3 = "placeholders 1", "placeholders 1, types 1"
 # Stands among the fields given to `about_former_ids` if flattened updates or deletes were taken for events.
 FLATTENED_CHANGES = "__op"
-_STEPS = ("missing", "fallback", "case", "default")
+_STEPS = ("missing", "fallback", "case", "default", "digits")
 
 
 def id_reading(config: Config) -> str:
@@ -33,10 +33,20 @@ def id_reading(config: Config) -> str:
                 for step in _STEPS
                 if (value := getattr(cleaning, step)) not in (None, ())
             ]
+            own = (*config.inputs[kind].columns.get(field, (field,)), *cleaning.fallback)
+            parts += [
+                f"input.{kind}s.from_path.{column} = {json.dumps(words)}"
+                for column, words in config.inputs[kind].from_path.items()
+                if _letters(column) in map(_letters, own)
+            ]
         # The stored name of the id's column cannot tell this from no setting, and the first release stored no more.
         if config.inputs[kind].constants.get("id") == "" and not config.inputs[kind].first_reading:
             parts.append(f'input.{kind}s.constants.id = ""')
     return "; ".join(parts)
+
+
+def _letters(name: str) -> str:
+    return "".join(filter(str.isalnum, name.lower()))
 
 
 def with_former_ids(config: Config) -> Config:

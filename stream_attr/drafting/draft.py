@@ -11,7 +11,8 @@ import numpy as np
 
 from stream_attr.core.calendar import DAY, to_datetime
 from stream_attr.core.columns import KINDS
-from stream_attr.drafting.fields import KindDraft, draft_fields
+from stream_attr.drafting.fields import draft_fields
+from stream_attr.drafting.kind_draft import KindDraft
 from stream_attr.drafting.roles import assign_roles
 from stream_attr.drafting.sampling import Sample, sample_logs
 from stream_attr.events.sources.listing import Finder
@@ -71,16 +72,23 @@ def _table(draft: KindDraft) -> Iterator[str]:
     )
     columns = {name: own[0] if len(own) == 1 else own for name, own in draft.columns.items() if own != (name,)}
     entries = {**draft.settings, "where": draft.side.where, "columns": columns, "constants": draft.constants}
+    if sample.header_file:
+        entries |= {"header": None, "header_from": str(sample.header_file)}
     yield from (f"{key} = {_toml(value)}" for key, value in entries.items() if value)
     if draft.clean:
         yield f"\n[input.{draft.side.kind}s.clean]"
-        yield from (f"{name} = {_toml(steps)}" for name, steps in draft.clean.items())
+        for name, steps in draft.clean.items():
+            alone = {"fallback": steps["fallback"][0]} if len(steps.get("fallback", ())) == 1 else {}
+            yield f"{_key(name)} = {_toml(steps | alone)}"
+
+
+def _key(name: str) -> str:
+    return name if re.fullmatch("[A-Za-z0-9_-]+", name) else _toml(name)
 
 
 def _toml(value: object) -> str:
     if isinstance(value, Mapping):
-        keys = (key if re.fullmatch("[A-Za-z0-9_-]+", key) else _toml(key) for key in value)
-        return f"{{ {', '.join(f'{key} = {_toml(item)}' for key, item in zip(keys, value.values(), strict=True))} }}"
+        return f"{{ {', '.join(f'{_key(key)} = {_toml(item)}' for key, item in value.items())} }}"
     if isinstance(value, tuple):
         return f"[{', '.join(map(_toml, value))}]"
     # JSON's escapes are TOML's too. A file's name may hold bytes that are no text.

@@ -23,6 +23,8 @@ class Export:
     # User ids that stand for nobody.
     nobody: tuple[str, ...] = ()
     caution: str | None = None
+    # Its amounts are whole numbers of the currency's smallest unit, unless they are written with decimals.
+    in_cents: bool = False
 
     def choices(self, kind: Kind, name: str) -> tuple[str, ...]:
         return (*self.own.get(kind, {}).get(name, ()), *self.columns.get(name, ()))
@@ -93,6 +95,28 @@ EXPORTS = (
         only="conversion",
     ),
     Export(
+        "a Stripe export",
+        (
+            ("amount", "amount_total", "amount_paid"),
+            ("currency",),
+            ("amount_refunded", "amount_captured", "amount_received", "balance_transaction", "livemode"),
+        ),
+        {
+            "timestamp": ("created", "Created date (UTC)", "Created (UTC)"),
+            "user_id": ("customer_id", "customer", "Customer Email", "receipt_email"),
+            "id": ("id",),
+            "value": ("amount", "amount_total", "amount_paid"),
+        },
+        only="conversion",
+        in_cents=True,
+    ),
+    Export(
+        "a Mixpanel export",
+        (("properties.distinct_id",), ("properties.time",)),
+        {"timestamp": ("properties.time",), "user_id": ("properties.distinct_id",), "id": ("properties.$insert_id",)},
+        caution='If its times count the project\'s own clock, set `timezone` and unix_times = "local".',
+    ),
+    Export(
         "an AppsFlyer export",
         (("AppsFlyer ID",), ("Attributed Touch Time", "Install Time", "Event Time")),
         {"user_id": ("AppsFlyer ID",), "advertiser_id": ("App ID",), "publisher_id": ("Media Source",)},
@@ -159,6 +183,7 @@ SNOWPLOW_COLUMNS = {
     52: "mkt_campaign",
     60: "tr_orderid",
     62: "tr_total",
+    124: "domain_sessionid",
 }
 
 

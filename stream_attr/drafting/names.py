@@ -3,6 +3,8 @@
 import re
 from collections.abc import Iterable, Sequence
 
+import polars as pl
+
 from stream_attr.core.columns import Kind
 from stream_attr.events.table import loose
 
@@ -21,10 +23,11 @@ PERSONS = _listed(
     "useremail emailaddress hashedemail emailhash em deviceid appsflyerid advertisingid idfa gaid aaid maid idfv phone"
 )
 # These join a conversion to an impression too, but one person has many of them.
+SESSIONS = _listed("sessionid visitid gasessionid domainsessionid")
 VISITS = _listed("gclid googleclickid clickviewgclid fbclid msclkid ttclid clickid sessionid visitid")
 ADDRESSES = _listed("ip ipaddress clientip")
 DEVICE_TRAITS = _listed("device os useragent")
-ADVERTISERS = _listed("advertiserid advertiser adv brand merchant merchantid app appid")
+ADVERTISERS = _listed("advertiserid advertiser adv brand brandid brandname merchant merchantid vendor app appid")
 PUBLISHERS = _listed(
     "publisherid publisher pub utmsource mediasource channel channelid site siteid sitedomain campaignsource source "
     "network adnetwork breakdownkey placement placementid utmcampaign campaignname campaign campaignid medium"
@@ -37,6 +40,7 @@ VALUES = _listed(
     "value conversionvalue revenue purchaserevenue totalrevenue eventrevenue ordervalue ordertotal orderamount total "
     "totalprice totalamount grandtotal purchasevalue purchaseamount amount salesamount sales triggervalue price"
 )
+ORDER_TOTALS = _listed("ordertotal ordervalue orderamount grandtotal totalprice totalamount total")
 EVENT_NAMES = _listed("kind eventname event eventtype interaction action type activity seaction")
 CONVERSION_FLAGS = _listed("conversion converted isconversion isconverted isattributed istrigger purchased sale")
 
@@ -52,6 +56,8 @@ _KIND_WORDS: dict[Kind, re.Pattern[str]] = {
 }
 # Events that have a conversion's word in their name and are none, such as `Order Refunded` or `transaction_item`.
 _NO_CONVERSION = re.compile(r"refund(s|ed)?|cancel(l?ed)?|fail(ed|ure)?|updated?|items?|start(ed)?|begin|view(ed)?")
+_TAKEN_BACK = re.compile(r"refund(s|ed)?|return(s|ed)?|cancel(l?ed|l?ations?)?|chargebacks?")
+_MOST_NUMBERED_NAMES = 8
 
 
 def words(name: str) -> list[str]:
@@ -67,6 +73,19 @@ def kind_named(name: str) -> Kind | None:
             return "impression"
         return None if any(map(_NO_CONVERSION.fullmatch, own)) else "conversion"
     return "impression" if any(map(_KIND_WORDS["impression"].fullmatch, own)) else None
+
+
+def is_refund(name: str) -> bool:
+    """Whether a file or an event is named after an order that was taken back."""
+    own = words(name)
+    return any(map(_TAKEN_BACK.fullmatch, own)) and not {"and", "with", "without", "no"} & {*own}
+
+
+def are_ids(column: pl.Series) -> bool:
+    """The names of events come again and again, and few have a digit. An id may hold a word such as `ad` by chance."""
+    distinct = column.drop_nulls().unique()
+    varied = len(distinct) > min(_MOST_NUMBERED_NAMES, (len(column) - column.null_count()) / 2)
+    return varied and distinct.str.contains(r"\d").sum() > len(distinct) / 2
 
 
 def squeezed(name: str) -> str:
@@ -88,6 +107,15 @@ def called(columns: Iterable[str], names: Sequence[str]) -> list[str]:
         if fits:
             found.append((*min(fits), len(steps), column))
     return [each[-1] for each in sorted(found, key=lambda each: each[:-1])]
+
+
+def may_be_field(column: str) -> bool:
+    known = (*TIMES, *PERSONS, *ADVERTISERS, *PUBLISHERS, *VALUES, *IDS["conversion"])
+    return is_amount(column) or bool(called([column], known)) or bool({"time", "date", "timestamp"} & {*words(column)})
+
+
+def is_amount(column: str) -> bool:
+    return bool({"revenue", "amount", "value", "cents", "micros"} & {*words(column)})
 
 
 def spelled(columns: Iterable[str], names: Sequence[str]) -> list[str]:

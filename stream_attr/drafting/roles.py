@@ -1,5 +1,6 @@
 """Decides which files, and which of their rows, are impressions and which are conversions."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,12 +11,14 @@ import polars as pl
 
 from stream_attr.core.columns import KINDS, Kind
 from stream_attr.drafting import names
+from stream_attr.drafting.renames import under_names_of
 from stream_attr.drafting.sampling import Columns, Sample, merged
 from stream_attr.drafting.times import time_columns
 from stream_attr.events.fields import is_among
 
 Where = dict[str, tuple[str, ...]]
 _MOST_EVENT_NAMES, _MOST_VALUES_UNNAMED = 500, 8
+_ID = re.compile(r"(?i)[0-9a-f]{8}-|[0-9a-f]{12}")
 _YES = ("1", "true", "yes")
 # Debezium's creations, and the rows of its first snapshot.
 _CREATIONS = ("c", "r")
@@ -55,6 +58,15 @@ class Roles:
 
 
 def assign_roles(samples: Sequence[Sample]) -> Roles:
+    refunds = [each for each in samples if names.is_refund(PurePath(each.label).name)]
+    if not refunds or len(refunds) == len(samples):
+        return _assign(samples)
+    roles = _assign([each for each in samples if each not in refunds])
+    roles.notes += (f"{each.label} is left out: refunds are not taken off sales." for each in refunds)
+    return roles
+
+
+def _assign(samples: Sequence[Sample]) -> Roles:
     is_mixed = [_split(each) is not None for each in samples]
     related = [each for each in samples if each.resembles(samples[0]) or _same_export(each, samples[0])]
     named = {_named_kind(each) for each in samples}
@@ -75,13 +87,28 @@ def assign_roles(samples: Sequence[Sample]) -> Roles:
             by_name = _named_kind(sample)
             nearest = min(alike, key=lambda kind: abs(leaning[roles.given[kind][0]] - leaning[sample]))
             roles.given[by_name if by_name and by_name in alike else nearest].append(sample)
+        elif (kind := _kind_of_stray(sample, roles)) and under_names_of(roles.given[kind][0], sample, kind):
+            roles.given[kind].append(sample)
         else:
             roles.notes.append(
                 f"{sample.label} is left out: its columns are not those of {shown.label} or {converted.label}, and "
                 "each kind of event has one mapping. Give it the same columns as one of them."
             )
-    roles.sides = {kind: _own_rows(kind, merged(roles.given[kind])) for kind in KINDS}
+    roles.sides = {kind: _own_rows(kind, _as_one(roles.given[kind], kind)) for kind in KINDS}
     return roles
+
+
+def _kind_of_stray(sample: Sample, roles: Roles) -> Kind | None:
+    """By its name, or else by the one log that shares its folder or most of its columns."""
+    models = {kind: roles.given[kind][0] for kind in KINDS}
+    beside = [kind for kind in KINDS if PurePath(models[kind].label).parent == PurePath(sample.label).parent]
+    shared = {kind: len(names.spelled(sample.columns, list(models[kind].columns))) for kind in KINDS}
+    alike = [kind for kind in KINDS if shared[kind] > max(min(shared.values()), len(sample.columns) / 2)]
+    return _named_kind(sample) or next((kinds[0] for kinds in (beside, alike) if len(kinds) == 1), None)
+
+
+def _as_one(samples: Sequence[Sample], kind: Kind) -> Sample:
+    return merged([samples[0], *(under_names_of(samples[0], each, kind) or each for each in samples[1:])])
 
 
 def _same_export(one: Sample, other: Sample) -> bool:
@@ -189,8 +216,14 @@ def _rows_named(sample: Sample, kind: Kind) -> Where | None:
     usual = names.called(sample.columns, names.EVENT_NAMES)
     for column in dict.fromkeys([*usual, *sample.columns]):
         distinct = sample.columns[column].drop_nulls().unique()
-        if len(distinct) <= (_MOST_EVENT_NAMES if column in usual else _MOST_VALUES_UNNAMED):
-            kinds = {value: names.kind_named(value) for value in sorted(distinct) if len(value) < 60}
+        if len(distinct) <= (_MOST_EVENT_NAMES if column in usual else _MOST_VALUES_UNNAMED) and not names.are_ids(
+            sample.columns[column]
+        ):
+            kinds = {
+                value: names.kind_named(value)
+                for value in sorted(distinct)
+                if len(value) < 60 and not _ID.search(value)
+            }
             # Under another name, a column must name both kinds and little else: `paid` may be a medium or a status.
             telling = set(KINDS) <= set(kinds.values()) and not names.called([column], names.PUBLISHERS)
             if (column in usual or telling) and kind in kinds.values():

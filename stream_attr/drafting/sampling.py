@@ -6,23 +6,26 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
 from stream_attr.config.file_format import NONE, FileFormat
-from stream_attr.config.inputs import InputSettings
+from stream_attr.config.inputs import InputSettings, names_in
 from stream_attr.core.arrays import Ints
 from stream_attr.drafting import exports, names, top
 from stream_attr.drafting.paths import decoded, list_of_records, paths_in
 from stream_attr.errors import InputError
+from stream_attr.events.formats.delimited.directives import listed_fields
 from stream_attr.events.formats.format import Piece
 from stream_attr.events.formats.header import MAX_TITLE_ROWS
 from stream_attr.events.formats.json.record import OPENS_LIKE_JSON
 from stream_attr.events.formats.registry import Source, blaming, read_pieces
 from stream_attr.events.sources.listing import Finder
-from stream_attr.events.table import Request, Table, as_text, loose
+from stream_attr.events.table import MAX_ROW_BYTES, Request, Table, as_text, loose
+from stream_attr.events.values.inner_text import values_in
 from stream_attr.events.values.text import clean_text
 
 Columns = dict[str, pl.Series]
@@ -38,6 +41,7 @@ _STRICT_READINGS: tuple[dict[str, str], ...] = (
     {"quote": NONE, "escape": NONE},
     {"line_end": "lf"},
 )
+_QUERY = r"^\w+=|\?\w+="
 _RARE_EVENT = re.compile(rb"(?i)purchase|order|conver|transaction|revenue")
 
 
@@ -56,6 +60,12 @@ class Sample:
     # The zone that a line above the header states.
     timezone: str | None = None
     doubt_points: bool = False
+    # The file that `header` was read from.
+    header_file: Path | None = None
+    # The columns that are parameters of another column's URLs.
+    parameters: set[str] = field(default_factory=set)
+    # What a column is called in the files that lack it.
+    other_names: dict[str, tuple[str, ...]] = field(default_factory=dict)
 
     @property
     def label(self) -> str:
@@ -74,6 +84,11 @@ class Sample:
         own, others = ({loose(name) for name in each.columns} for each in (self, other))
         return self.settings == other.settings and len(own & others) >= 0.8 * max(len(own), len(others))
 
+    def has_fields_of(self, other: "Sample") -> bool:
+        """False if each has a field's column that the other lacks, as when one was renamed."""
+        own, others = ({loose(name) for name in each.columns if names.may_be_field(name)} for each in (self, other))
+        return own <= others or others <= own or self.export is other.export is not None
+
 
 def merged(samples: Sequence[Sample]) -> Sample:
     """One sample of all their rows, under the first one's settings."""
@@ -84,6 +99,12 @@ def merged(samples: Sequence[Sample]) -> Sample:
         samples[0],
         labels=list(dict.fromkeys(label for each in samples for label in each.labels)),
         sources=[source for each in samples for source in each.sources],
+        parameters={name for each in samples for name in each.parameters},
+        other_names={
+            name: tuple(dict.fromkeys(other for own in samples for other in own.other_names.get(name, ())))
+            for each in samples
+            for name in each.other_names
+        },
         columns={
             name: pl.concat([own.get(name, blank) for own, blank in zip(columns, blanks, strict=True)])
             for name in dict.fromkeys(name for own in columns for name in own)
@@ -114,7 +135,7 @@ def _sample_series(arguments: list[str], sources: Sequence[Source], most_rows: i
             sample = _sample_file(source, most_rows // len(places) + 1)
         if sample:
             kind = names.kind_named(_file_name(sample))
-            alike = (each for each in groups if each[0].resembles(sample))
+            alike = (each for each in groups if each[0].resembles(sample) and each[0].has_fields_of(sample))
             if not (group := next((each for each in alike if names.kind_named(_file_name(each[0])) == kind), [])):
                 groups.append(group)
             group.append(sample)
@@ -201,7 +222,23 @@ def _sample_file(source: Source, most_rows: int) -> Sample | None:
         raise InputError(f"None of its first rows can be read: {reading.table.broken[0].detail}.")
     sample.columns = {name: clean_text(column.head(most_rows)) for name, column in reading.table.columns.items()}
     sample.timezone, sample.doubt_points = reading.table.timezone, reading.table.doubt_points
+    if not exports.recognise(sample.columns):
+        _add_parameters(sample)
     return sample
+
+
+def _add_parameters(sample: Sample) -> None:
+    """Looks into URLs for a source, and for a user, where no column has one. A referrer is the page before."""
+    filled = {name: column for name, column in sample.columns.items() if column.null_count() < len(column)}
+    lacking = [usual for usual in (names.PUBLISHERS, names.PERSONS + names.VISITS) if not names.called(filled, usual)]
+    for name, column in filled.items() if lacking else ():
+        texts = column.filter(column.str.contains(_QUERY) & ~column.str.contains(OPENS_LIKE_JSON))
+        if len(texts) and not re.search("(?i)referr?er", name):
+            some = texts.gather_every(len(texts) // (10 * _RECORDS_WALKED) + 1)
+            keys = dict.fromkeys(key for text in some for key in re.findall(r"(?:^|[?&])([A-Za-z]\w{0,30})=", text))
+            for key in (key for usual in lacking for key in names.called(keys, usual)):
+                sample.columns[f"{name}.{key}"] = clean_text(values_in(column, key))
+                sample.parameters.add(f"{name}.{key}")
 
 
 def _is_mostly_foreign(lines: Table) -> bool:
@@ -216,6 +253,9 @@ def _top_rows(source: Source, lines: _Reading, sample: Sample) -> Sequence[top.R
         texts = [(line.line, line.original) for line in lines.table.broken[:MAX_TITLE_ROWS]]
         texts += lines.table.originals(np.arange(min(lines.table.height, MAX_TITLE_ROWS)))
         first = [text.decode(errors="replace").rstrip("\r\n") for _, text in sorted(texts)[:MAX_TITLE_ROWS]]
+        directives = (text for _, text in sorted(texts) if text.startswith(b"#"))
+        if fields := next(filter(None, (listed_fields(text.rstrip()) for text in directives)), None):
+            return [fields]
         if re.match(r'\s*[{\[]\s*["{}\]]', "".join(first)):
             return None
         delimiter, rows = top.split_lines([line for line in first if not re.fullmatch(r'"?sep=."?', line)])
@@ -261,6 +301,16 @@ def _read_table(source: Source, rows: Sequence[top.Row], sample: Sample) -> _Rea
 
 
 def _invent_header(width: int, sample: Sample) -> tuple[str, ...]:
+    data = sample.sources[0].data
+    for path in sorted(data.parent.glob("*[Hh]eader*")) if isinstance(data, Path) else ():
+        if (
+            path.is_file()
+            and path.stat().st_size < MAX_ROW_BYTES
+            and len(found := names_in(path.read_bytes())) == width
+        ):
+            sample.header_file = path.absolute()
+            sample.notes.append(f"{sample.label} has no header, and the draft takes the one in {path}.")
+            return found
     if width == exports.SNOWPLOW_WIDTH:
         sample.settings |= {"quote": NONE, "escape": NONE}
         sample.notes.append(f"{sample.label} has no header. Its {width} columns are named as Snowplow's are.")

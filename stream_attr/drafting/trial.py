@@ -1,6 +1,5 @@
 """Tries a draft on the start of its logs, as a replay would read and attribute them. It stores nothing."""
 
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -13,10 +12,11 @@ from stream_attr.errors import InputError
 from stream_attr.events.chunks import Events
 from stream_attr.events.formats.format import Piece
 from stream_attr.events.formats.registry import Input
-from stream_attr.events.id_notes import IdNotes
+from stream_attr.events.key_notes import DeclaredKeys
 from stream_attr.events.mapping import Mapper
 from stream_attr.events.passes import FilePasses, ReadPiece
 from stream_attr.release.measure import measure
+from stream_attr.runs.findings import Findings
 from stream_attr.runs.rejected import DEFAULT_LIMIT, RejectedRows
 from stream_attr.runs.summary import Summary, advice, summarize
 
@@ -53,7 +53,8 @@ class _FileStart(FilePasses[Events]):
 
 def try_draft(config: Config, given: Mapping[str, Sequence[Sample]]) -> Trial:
     events = {kind: [pl.DataFrame(schema=event_schema(kind, config.fields(kind)))] for kind in KINDS}
-    rejected, ids, tally, is_whole = RejectedRows(DEFAULT_LIMIT), IdNotes(), Counter[str](), True
+    rejected, found, keys, is_whole = RejectedRows(DEFAULT_LIMIT), Findings(), DeclaredKeys(config), True
+    tally = found.tally
 
     for role, samples in given.items():
         mapper = Mapper(config, [kind for kind in KINDS if role in (kind, "both")], skip_anonymous=True)
@@ -62,19 +63,19 @@ def try_draft(config: Config, given: Mapping[str, Sequence[Sample]]) -> Trial:
             if tally["read"] >= enough or number >= _FILES_OF_A_ROLE:
                 is_whole = False
                 break
-            file = _FileStart(0, Input(source, mapper.request, mapper.file_settings), mapper, lambda batch: batch)
+            opened = Input(source, mapper.request, mapper.file_settings)
+            file = _FileStart(len(found.labels), opened, mapper, lambda batch: batch)
+            found.labels.append(source.label)
             for chunk in file.read_whole():
-                tally.update(read=chunk.read, ignored=chunk.ignored)
-                ids.anonymous.update(chunk.anonymous)
+                found.count(chunk)
                 rejected.record(source.label, chunk)
-                for kind, frame, *_ in chunk.batches:
-                    events[kind].append(frame)
-                    ids.merge(IdNotes.of(kind, frame))
-                    tally[f"{kind}s"] += frame.height
+                for batch in chunk.batches:
+                    events[batch.kind].append(batch.frame)
+                    found.merge(Findings.of(batch, keys, config.inputs[batch.kind].dialect.timezone))
             is_whole &= file.cut_at is None
     measured = measure(config.design, pl.concat(events["impression"]), pl.concat(events["conversion"]))
     tally.update(measured.tally)
-    notes = [*ids.notes(), *advice(config, tally, measured.undeclared, None)]
+    notes = [*found.notes(config, expecting_values=True), *advice(config, tally, measured.undeclared, None)]
     try:
         rejected.enforce_limit(tally["read"])
     except InputError:

@@ -1,6 +1,6 @@
 """Chooses the user's column in both kinds of event at once, since it is of use only if they share its values."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import product
 
@@ -10,6 +10,7 @@ from stream_attr.core.columns import Kind
 from stream_attr.drafting import names
 from stream_attr.drafting.roles import Side
 from stream_attr.events.fields import is_among
+from stream_attr.events.values.digits import RESPELLED, WITH_EXPONENT, plain_digits
 from stream_attr.events.values.placeholders import is_placeholder
 
 _MOST_UNNAMED = 30
@@ -95,7 +96,10 @@ def _unnamed(side: Side, taken: set[str]) -> list[str]:
 def _best_pair(sides: Mapping[Kind, Side], candidates: Mapping[Kind, list[str]]) -> Users | None:
     """The best-named pair among those that match at least half as many conversions as any. None if no pair does."""
     ids = {kind: {name: _ids(sides[kind], name).drop_nulls() for name in found} for kind, found in candidates.items()}
-    folded = {kind: {name: each.str.to_lowercase() for name, each in found.items()} for kind, found in ids.items()}
+    folded = {
+        kind: {name: plain_digits(each).str.to_lowercase() for name, each in found.items()}
+        for kind, found in ids.items()
+    }
     matches = {
         (shown, converted): _matches(folded["impression"][shown], folded["conversion"][converted])
         for shown, converted in product(candidates["impression"], candidates["conversion"])
@@ -106,11 +110,18 @@ def _best_pair(sides: Mapping[Kind, Side], candidates: Mapping[Kind, list[str]])
         (pair for pair, count in matches.items() if count >= most / 2),
         key=lambda pair: candidates["impression"].index(pair[0]) + candidates["conversion"].index(pair[1]),
     )
-    exact = _matches(ids["impression"][shown], ids["conversion"][converted])
+    pair = ids["impression"][shown], ids["conversion"][converted]
+    exact = _matches(*map(plain_digits, pair))
     # Short random ids that differ only in case are different people. Addresses and hexadecimal ids are not.
     caseless = bool(folded["conversion"][converted].str.contains(r"@|^[0-9a-f-]{16,}$").any())
     folds = exact < matches[shown, converted] and (caseless or not exact)
     return Users({"impression": (shown,), "conversion": (converted,)}, folds_case=folds)
+
+
+def taken_for_numbers(columns: Sequence[pl.Series]) -> bool:
+    """Whether the `digits` step would mend these ids: some look respelled, or it makes two of them one."""
+    ids = pl.concat(columns).drop_nulls().unique()
+    return bool(ids.str.contains(f"{RESPELLED}|{WITH_EXPONENT}").any()) or plain_digits(ids).n_unique() < len(ids)
 
 
 def _matches(shown: pl.Series, converted: pl.Series) -> int:

@@ -12,6 +12,7 @@ from stream_attr.core.arrays import Ints, Mask
 from stream_attr.core.columns import Kind
 from stream_attr.events.formats.format import Piece
 from stream_attr.events.mapping import Mapped, Mapper
+from stream_attr.events.row_notes import RowNotes
 from stream_attr.events.table import Rejection
 
 Prepared = TypeVar("Prepared")
@@ -46,6 +47,7 @@ class Chunk(Generic[Prepared]):
     anonymous: Counter[Kind] = field(default_factory=Counter)
     empty_values: int = 0
     former_ids: set[str] = field(default_factory=set)
+    row_notes: RowNotes = field(default_factory=RowNotes)
     # What the caller's `prepare` made of each kind's events.
     batches: list[Prepared] = field(default_factory=list)
 
@@ -77,6 +79,7 @@ def chunk_of(piece: Piece, mapper: Mapper, mapped: Mapped) -> Chunk[Any]:
         mapped.anonymous,
         mapped.empty_values,
         mapped.former_ids,
+        RowNotes.of(mapper, mapped, piece.header),
     )
 
 

@@ -10,6 +10,7 @@ import polars as pl
 from stream_attr.config.inputs import InputSettings
 from stream_attr.core.arrays import Ints, Mask
 from stream_attr.events.table import Table
+from stream_attr.events.values.digits import plain_digits
 from stream_attr.events.values.placeholders import is_placeholder
 from stream_attr.events.values.text import clean_text
 from stream_attr.release.matching import matches
@@ -40,10 +41,16 @@ class Field:
         self._keeps_former = name in BUDGET_FIELDS and settings.keeps_former_ids
         self._decimal_comma = settings.dialect.decimal == "," and not is_text and name != "timestamp"
 
-    def required(self, *, needed: bool) -> tuple[str, ...]:
-        """The columns that a file must have: those that the settings name, and its own if nothing can stand in."""
-        stands_alone = not self.cleaning.fallback and self.cleaning.default is None
-        return self.columns if self._named or (needed and stands_alone) else self.cleaning.fallback
+    def required(self, *, needed: bool) -> list[tuple[str, tuple[str, ...]]]:
+        """The columns that a file must have, each with those that will do in its place.
+
+        They are those that the settings name, and its own if nothing can stand in. A column that was renamed is a
+        fallback, so a file needs only one of a field's choices.
+        """
+        fallback = self.cleaning.fallback
+        stands_alone = not fallback and self.cleaning.default is None
+        own = self._own if self._named or (needed and stands_alone) else ()
+        return [(name, fallback) for name in own] + [(name, (*self._own[:1], *fallback)) for name in fallback]
 
     def read(self, table: Table, rows: Ints | None = None) -> Cells:
         """Of some rows, or of all. A number's default is left to whoever reads the number."""
@@ -69,6 +76,8 @@ class Field:
             ]
             for names in (self._own, *((name,) for name in self.cleaning.fallback))
         ]
+        # Half of a joined field is none of it.
+        choices = choices[1:] if len(choices[0]) < len(self._own) else choices
         choices = [parts for parts in choices if parts]
         if not choices:
             text = self._constant or (self.cleaning.default if self.is_text else None)
@@ -102,6 +111,10 @@ class Field:
 
     def _text(self, column: pl.Series, table: Table, blanked: list[pl.Series]) -> pl.Series:
         text = text_of(column, table)
+        if self.cleaning.digits:
+            written, text = text, plain_digits(text)
+            if text.null_count() > written.null_count():
+                blanked.append(text.is_null() & written.is_not_null())
         nothing = is_placeholder(text) if self._placeholders and not column.dtype.is_numeric() else None
         if self.cleaning.missing:
             named = is_among(text, self.cleaning.missing) & text.is_not_null()

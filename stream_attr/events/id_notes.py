@@ -1,4 +1,4 @@
-"""Tells the operator about placeholders, line items, and ids too common to be one person or one event."""
+"""Tells the operator about placeholders, line items, ids that were taken for numbers, and ids that are too common."""
 
 import re
 from collections import Counter
@@ -9,9 +9,10 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from stream_attr.core.columns import KINDS, Kind
+from stream_attr.core.columns import KINDS, REQUIRED, Kind
 from stream_attr.errors import as_setting, excerpt
-from stream_attr.events.fields import ID_FIELDS
+from stream_attr.events.fields import BUDGET_FIELDS, ID_FIELDS
+from stream_attr.events.values.digits import PADDED, RESPELLED, WITH_EXPONENT, plain_digits
 
 _SAMPLE_ROWS = 8192
 # An id stands out if it has this share of the rows, this many in the sample, and this many times those of a rival.
@@ -27,7 +28,7 @@ class IdNotes:
     anonymous: Counter[Kind] = field(default_factory=Counter)
     line_items: int = 0
     hidden_values: int = 0
-    # ID_FIELDS and `rank`.
+    # BUDGET_FIELDS and `rank`.
     samples: dict[Kind, pl.DataFrame] = field(default_factory=dict)
 
     @classmethod
@@ -39,7 +40,8 @@ class IdNotes:
         ranks = np.cumsum(random.exponential(size=count) / (events.height - np.arange(count)))
         rows = pl.Series(random.choice(events.height, count, replace=False))
         # Adding "" copies the text, which would otherwise pin the whole batch's.
-        sample = pl.DataFrame([*(events[name].gather(rows) + "" for name in ID_FIELDS), pl.Series("rank", ranks)])
+        ids = (events[name].gather(rows) + "" for name in BUDGET_FIELDS if name in REQUIRED[kind] or name == "id")
+        sample = pl.DataFrame([*ids, pl.Series("rank", ranks)])
         if kind == "impression":
             return cls(samples={kind: sample})
         return cls(Counter(), _count_line_items(events), _count_hidden_values(events), {kind: sample})
@@ -74,6 +76,7 @@ class IdNotes:
                 )
             if sample is None:
                 continue
+            yield from self._taken_for_numbers(kind, sample)
             for name in ID_FIELDS:
                 for value, count in _standing_out(Counter(sample[name].drop_nulls().to_list()), len(sample)):
                     whole, step = ("one user", "exclude") if name == "user_id" else ("copies", "missing")
@@ -82,6 +85,31 @@ class IdNotes:
                         f"as {whole}. If it is a placeholder, set {name} = {{ {step} = [{as_setting(value)}] }} under "
                         "[input.clean]."
                     )
+
+    def _taken_for_numbers(self, kind: Kind, sample: pl.DataFrame) -> Iterator[str]:
+        for name in (name for name in BUDGET_FIELDS if name in sample):
+            ids = sample[name].filter(sample[name].str.contains(f"{RESPELLED}|{WITH_EXPONENT}|{PADDED}"))
+            if ids.is_empty():
+                continue
+            step = f"{name} = {{ digits = true }} under [input.clean]"
+            shortened = ids.filter(ids.str.contains(WITH_EXPONENT))
+            if len(lost := shortened.filter(plain_digits(shortened).is_null())):
+                yield (
+                    f"Some {kind}s have a {name} such as {excerpt(lost[0])}, which a spreadsheet has shortened, so "
+                    f"different ids have become one. Export the column again as text. {step} reads these as empty."
+                )
+            elif len(odd := ids.filter(ids.str.contains(f"{RESPELLED}|{WITH_EXPONENT}"))):
+                yield (
+                    f"Some {kind}s have a {name} such as {excerpt(odd[0])}, as pandas and spreadsheets write it. "
+                    f"It does not match {excerpt(plain_digits(odd)[0])}. Set {step}; a running job needs a new name."
+                )
+            padded = ids.filter(ids.str.contains(PADDED))
+            others = [each[name] for each in self.samples.values() if name in each and name != "id"]
+            if others and len(twins := padded.filter(plain_digits(padded).is_in(pl.concat(others).implode()))):
+                yield (
+                    f"The {name} {excerpt(twins[0])} also comes without its leading zeros, which pandas and "
+                    f"spreadsheets drop. If both are one, set {step}; a running job needs a new name."
+                )
 
 
 def _count_line_items(conversions: pl.DataFrame) -> int:

@@ -18,6 +18,7 @@ from stream_attr.events.records.connect import open_envelopes, with_envelope
 from stream_attr.events.records.spelling import from_base64, from_base64_unless_plain
 from stream_attr.events.remedies import about_empty, about_value
 from stream_attr.events.table import KIND_COLUMN, MAX_EVENT_BYTES, Rejection, Request, Table
+from stream_attr.events.values.inner_text import ANY_ITEM, has_item
 from stream_attr.events.values.numbers import read_numbers
 from stream_attr.events.values.reading import QUESTIONS, Reading
 from stream_attr.events.values.roles import Role, TypedRequest
@@ -26,6 +27,8 @@ from stream_attr.events.values.times import read_times
 
 # The reason and the detail of each unusable row.
 Faults = dict[int, tuple[str, str]]
+# A required column, and those that will do in its place.
+Need = tuple[str, tuple[str, ...]]
 # The settings that a file has settled.
 Answers = Mapping[tuple[Kind, str], str]
 
@@ -77,9 +80,7 @@ class Mapper:
         same_time = len({config.inputs[kind].columns.get("timestamp") for kind in kinds}) == 1
         by_column = len(kinds) > 1 and same_time and not any(config.inputs[kind].where for kind in kinds)
         self.kinds = [
-            _KindMapper(
-                config, kind, {KIND_COLUMN: (kind,)} if by_column else config.inputs[kind].where, skip_anonymous
-            )
+            KindMapper(config, kind, {KIND_COLUMN: (kind,)} if by_column else config.inputs[kind].where, skip_anonymous)
             for kind in kinds
         ]
         requests = [mapper.request() for mapper in self.kinds]
@@ -88,6 +89,8 @@ class Mapper:
         request = TypedRequest(
             names=tuple(dict.fromkeys([*(name for request in requests for name in request.names), *marks])),
             required=tuple(dict.fromkeys(name for request in requests for name in request.required)),
+            stand_ins=_stand_ins([need for mapper in self.kinds for need in mapper.needs()]),
+            json_only=frozenset().union(*(request.json_only for request in requests)),
             never_boolean=frozenset().union(*(request.never_boolean for request in requests)),
             comma_decimals=frozenset().union(*(request.comma_decimals for request in requests)),
             times=frozenset.intersection(*(request.times for request in requests)),
@@ -131,7 +134,15 @@ class Mapper:
         return mapped
 
 
-class _KindMapper:
+def _stand_ins(needs: Sequence[Need]) -> tuple[Need, ...]:
+    """A column may be missing only if every use of it can do with the same other column."""
+    shared: dict[str, tuple[str, ...]] = {}
+    for name, others in needs:
+        shared[name] = tuple(each for each in shared.get(name, others) if each in others and each != name)
+    return tuple((name, others) for name, others in shared.items() if others)
+
+
+class KindMapper:
     def __init__(self, config: Config, kind: Kind, where: Mapping[str, tuple[str, ...]], skip_anonymous: bool) -> None:
         self.kind = kind
         self.settings = settings = config.inputs[kind]
@@ -143,6 +154,7 @@ class _KindMapper:
             for name in (*self._schema, *self._filters)
         }
         self.where, self._skip_anonymous = where, skip_anonymous
+        self._tested = tuple(name.removesuffix(ANY_ITEM) for name in where)
         self._feed = None if settings.first_reading else ChangeFeed.find(self.columns(REQUIRED[kind][:2]), where)
         self.marks = self._feed.marks(where) if self._feed else {}
         # Version 0.2 took a flattened change for an event, which is right for rows with an id that never change value.
@@ -164,17 +176,21 @@ class _KindMapper:
         for name, each in self._fields.items():
             yield from ((column, roles.get(name, Role.TEXT)) for column in each.columns)
         # A condition on a time or an amount must not let a type pass that is neither.
-        yield from ((column, Role.TEXT) for column in self.where if column not in self.columns(list(self._fields)))
+        yield from ((column, Role.TEXT) for column in self._tested if column not in self.columns(list(self._fields)))
+
+    def needs(self) -> list[Need]:
+        needed = {*REQUIRED[self.kind], *self._filters}
+        own = [need for name, each in self._fields.items() for need in each.required(needed=name in needed)]
+        return own + [(name, ()) for name in self._tested]
 
     def request(self) -> Request:
         time, number = self._fields["timestamp"], [NUMBER_FIELD[self.kind]]
-        as_text_too = {*self.columns([name for name in self._fields if name != "timestamp"]), *self.where}
+        as_text_too = {*self.columns([name for name in self._fields if name != "timestamp"]), *self._tested}
         plain_time = len(time.columns) == 1 and not (time.cleaning.missing or "%" in (self.dialect.time_format or ""))
-        needed = {*REQUIRED[self.kind], *self._filters}
-        required = [column for name, each in self._fields.items() for column in each.required(needed=name in needed)]
         return Request(
-            names=(*self.columns(list(self._fields)), *self.where),
-            required=(*required, *self.where),
+            names=(*self.columns(list(self._fields)), *self._tested),
+            required=tuple(name for name, _ in self.needs()),
+            json_only=frozenset(self.columns(BUDGET_FIELDS) if self.settings.keeps_former_ids else ()),
             never_boolean=frozenset(self.columns([*REQUIRED[self.kind], "id"])),
             comma_decimals=frozenset(self.columns(number) if self.dialect.decimal == "," else ()),
             times=frozenset(time.columns if plain_time else ()) - as_text_too,
@@ -190,6 +206,9 @@ class _KindMapper:
     def _meeting(self, table: Table, conditions: list[str]) -> Mask:
         met = np.ones(table.height, dtype=np.bool_)
         for name in conditions:
+            if name.endswith(ANY_ITEM):
+                met &= has_item(text_of(table.columns[name.removesuffix(ANY_ITEM)], table), self.where[name]).to_numpy()
+                continue
             found = is_among(text_of(table.columns[name], table), self.where[name])
             if self.settings.keeps_former_ids and name in table.former:
                 # The condition may have been written for the former spelling.
@@ -230,6 +249,10 @@ class _KindMapper:
         places[then.rows[self.kind]] = np.arange(len(then.rows[self.kind]))
         chosen = pl.Series(places[rows]).set(pl.Series(places[rows] < 0), None)
         return pl.DataFrame([column.gather(chosen) for column in then.events[self.kind]])
+
+    def written(self, name: str, table: Table, rows: Ints) -> pl.Series:
+        """A field of some rows, before it is read as a time or a number."""
+        return self._fields[name].read(table, rows).column
 
     def _cells(self, name: str, table: Table, rows: Ints, mapped: Mapped) -> tuple[pl.Series, Mask | None]:
         column, blanked, kept_former = self._fields[name].read(table, rows)
@@ -308,6 +331,8 @@ class _KindMapper:
         if cleaning.base64_scale is not None and column.dtype == pl.String:
             column = from_base64_unless_plain(column, cleaning.base64_scale)
         reading = read_numbers(column, dialect.decimal, table.doubt_points)
+        if cleaning.divide_by:
+            reading.values /= cleaning.divide_by
         if cleaning.default is not None and reading.empty is not None:
             defaulted = column.is_null().to_numpy()
             reading.values[defaulted], reading.empty[defaulted] = float(cleaning.default), False

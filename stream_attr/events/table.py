@@ -61,6 +61,14 @@ class Request:
     times: frozenset[str] = frozenset()
     # Whether an object of `scale` and `value` is Debezium's decimal in base64. JSON that we write has none.
     packed_decimals: bool = True
+    # Required columns that a file may lack, each with those that can stand in for it.
+    stand_ins: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    # These paths reach into JSON but not into a URL or a list, since a name that began before 0.3 keeps its ids.
+    json_only: frozenset[str] = frozenset()
+
+    def serving_for(self, name: str) -> tuple[str, ...]:
+        """The columns of which a file needs one, if `name` is required."""
+        return (name, *dict(self.stand_ins).get(name, ()))
 
     def renamed(self, names: Mapping[str, str]) -> "Request":
         """The request for some of the columns, under the paths that they have inside a value."""
@@ -68,7 +76,10 @@ class Request:
         def inner(outer: frozenset[str]) -> frozenset[str]:
             return frozenset(path for name, path in names.items() if name in outer)
 
-        return Request(tuple(dict.fromkeys(names.values())), (), inner(self.never_boolean), inner(self.comma_decimals))
+        paths = tuple(dict.fromkeys(names.values()))
+        return Request(
+            paths, (), inner(self.never_boolean), inner(self.comma_decimals), json_only=inner(self.json_only)
+        )
 
 
 @dataclass
@@ -99,6 +110,8 @@ class Table:
     cut_rows: Callable[[Ints], pl.Series] | None = None
     # Columns that version 0.2 misread, as it read them. A job that began then has stored its rows and ids that way.
     former: dict[str, pl.Series] = field(default_factory=dict)
+    # Some rows' text in a column of the header that was not requested. It serves notes, and decides nothing.
+    glance: Callable[[str, Ints], list[str | None]] | None = None
 
     def starts(self) -> Ints:
         return np.arange(self.height) if self.row_lines is None else self.row_lines
@@ -109,7 +122,7 @@ class Table:
             return self
         rows = np.array(list(faults))
         found = zip(self.originals(rows), faults.values(), strict=True)
-        kept = np.delete(np.arange(self.height), rows)
+        kept, glance = np.delete(np.arange(self.height), rows), self.glance
         return replace(
             self,
             columns={name: column.gather(kept) for name, column in self.columns.items()},
@@ -119,6 +132,7 @@ class Table:
             broken=[*self.broken, *(Rejection(line, *fault, original) for (line, original), fault in found)],
             row_lines=self.starts()[kept],
             cut_rows=None,
+            glance=(lambda name, rows: glance(name, kept[rows])) if glance is not None else None,
         )
 
 

@@ -57,7 +57,7 @@ def conversions_in(path):
     config = config_of(query=[{"name": "v", "metric": "value", "value_cap": 9}], input={"timezone": "Europe/Berlin"})
     rows = []
     with open_logs(config, {"conversion": [path]}) as logs:
-        list(read_logs(logs, lambda kind, events, files: rows.extend(events.rows())))
+        list(read_logs(logs, lambda events: rows.extend(events.frame.rows())))
     return rows
 
 

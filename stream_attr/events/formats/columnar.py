@@ -61,7 +61,7 @@ class Selection:
             elif is_instant and (leaf := leaves[spellings[loose(name)]]).dtype == pl.Datetime:
                 leaves[spellings[loose(name)]] = leaf._replace(declared=[Declared(INSTANT)])
         # Those of structs are under dotted names.
-        self.header = list(leaves)
+        self.header, self._leaves = list(leaves), leaves
         self._check_structs()
         self._locations = locate_columns(self.header, self._request) if leaves else {}
         positions = sorted({location.position for location in self._locations.values()})
@@ -90,6 +90,12 @@ class Selection:
                     list(zip(rows.tolist(), self._json_rows(whole().collect()[rows]), strict=True)) if len(rows) else []
                 )
 
+        def glance(name: str, rows: Ints) -> list[str | None]:
+            if (leaf := self._leaves.get(name)) is None or leaf.dtype not in (pl.String, pl.Categorical, pl.Enum):
+                return [None] * len(rows)
+            with noticing_damage():
+                return whole().select(leaf.values).collect().to_series().gather(rows).cast(pl.String).to_list()
+
         finder, columns, found, former = PathFinder(), frame.to_dict(), {}, {}
         for name, (position, path) in self._locations.items():
             written, declared = columns[str(position)], self._chosen[position].declared
@@ -113,7 +119,8 @@ class Selection:
                 )
             elif name in self._request.required or (path is None and self._insists_on(name)):
                 raise _no_single_value(name, self.header[position], written.dtype)
-        return select_columns(Table({}, frame.height, originals, frame.height, former=former), found, self._request)
+        table = Table({}, frame.height, originals, frame.height, former=former, glance=glance)
+        return select_columns(table, found, self._request)
 
     def _json_rows(self, frame: pl.DataFrame) -> list[bytes]:
         """Rows as JSON that reads back the same, NaN included."""

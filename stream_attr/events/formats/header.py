@@ -57,7 +57,7 @@ def locate_columns(header: Sequence[str], request: Request) -> dict[str, Locatio
                 "Nothing tells impressions from conversions. Set `where` under [input.impressions] and "
                 f"[input.conversions], or add a column {KIND_COLUMN!r} that says impression or conversion."
             )
-        if name not in found:
+        if found.keys().isdisjoint(request.serving_for(name)):
             raise missing_column(name, header, [location.position for location in found.values()])
     return found
 
@@ -72,7 +72,10 @@ def locate(header: Sequence[str], name: str) -> Location | None:
 def required_among(names: Sequence[str], request: Request) -> int:
     """How many of the required columns a line would give as a header."""
     spellings = {loose(name) for name in names[: MAX_COLUMNS + 1]}
-    return sum(any(loose(start) in spellings for start in beginnings(name)) for name in request.required)
+    return sum(
+        any(loose(start) in spellings for each in request.serving_for(name) for start in beginnings(each))
+        for name in request.required
+    )
 
 
 def beginnings(name: str) -> list[str]:

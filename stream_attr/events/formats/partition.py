@@ -1,7 +1,8 @@
 """Adds the columns that exist only in a file's path. A column that the file has itself comes first."""
 
 import json
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,21 @@ from stream_attr.core.arrays import Ints
 from stream_attr.events.formats.format import Piece
 from stream_attr.events.sources.source import Partition, Source
 from stream_attr.events.table import Request, Table, loose, sought
+
+
+def with_words(source: Source, from_path: Mapping[str, Sequence[str]]) -> Source:
+    """Adds the columns of `from_path` to the partition. The file's name counts first, and then the nearest folder's."""
+    # `adClicks` and `ad_clicks` have a word that begins with click. `reviews` has none that begins with view.
+    names = re.sub("(?<=[a-z])(?=[A-Z])", " ", source.address or source.label).split("/")[::-1]
+
+    def found(words: Sequence[str]) -> str:
+        longest_first = sorted(words, key=len, reverse=True)
+        fitting = (
+            word for name in names for word in longest_first if re.search(rf"(?i)(?<![^\W_]){re.escape(word)}", name)
+        )
+        return next(fitting, "")
+
+    return replace(source, partition={**{key: found(words) for key, words in from_path.items()}, **source.partition})
 
 
 def in_path(partition: Partition, request: Request) -> dict[str, str]:
@@ -23,7 +39,8 @@ def in_path(partition: Partition, request: Request) -> dict[str, str]:
 def without_path(request: Request, partition: Partition) -> Request:
     """What is still required of the file itself."""
     given = in_path(partition, request) if partition else {}
-    return replace(request, required=tuple(n for n in request.required if n not in given)) if given else request
+    left = tuple(name for name in request.required if given.keys().isdisjoint(request.serving_for(name)))
+    return replace(request, required=left) if given else request
 
 
 def header_with_path(piece: Piece, partition: Partition) -> Piece:

@@ -19,7 +19,7 @@ from stream_attr.events.formats.delimited.file import DELIMITED
 from stream_attr.events.formats.format import Bundle, Format, OpenFile, Piece, Wanted
 from stream_attr.events.formats.json.file import JSON
 from stream_attr.events.formats.parquet import PARQUET
-from stream_attr.events.formats.partition import add_path_columns, header_with_path, without_path
+from stream_attr.events.formats.partition import add_path_columns, header_with_path, with_words, without_path
 from stream_attr.events.formats.unreadable import EMPTY, UNREADABLE
 from stream_attr.events.formats.workbook.file import WORKBOOK
 from stream_attr.events.sources.source import Source, blaming
@@ -58,6 +58,7 @@ class Input:
     """A source with what is wanted of it. It opens its file when first asked, and keeps it until it is closed."""
 
     def __init__(self, source: Source, request: Request, settings: InputSettings, every_column: bool = False) -> None:
+        source = with_words(source, settings.from_path) if settings.from_path else source
         self.source, self.request = source, request
         self._wanted = Wanted(
             without_path(request, source.partition),

@@ -7,8 +7,8 @@ import polars as pl
 
 from stream_attr.core.arrays import Ints
 from stream_attr.events.formats.header import locate
-from stream_attr.events.formats.json.record import position_in_list
 from stream_attr.events.table import as_text
+from stream_attr.events.values.inner_text import position_in_list
 
 # A column of single values, and the path that is left to follow in it as JSON text, if any.
 Found = tuple[pl.Series, str | None]

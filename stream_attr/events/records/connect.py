@@ -87,6 +87,7 @@ def _read_payloads(opened: Opened, rows: Ints, records: pl.Series, request: Type
         names=tuple(_PAYLOAD + name for name in table.columns),
         never_boolean=frozenset(_PAYLOAD + name for name in request.never_boolean),
         comma_decimals=frozenset(_PAYLOAD + name for name in request.comma_decimals),
+        json_only=frozenset(_PAYLOAD + name for name in request.json_only),
     )
     inner = parse_block(*join_json_texts(records), inside, known_utf8=True)
     named = (_naming_type(each, inside) for each in inner.broken)

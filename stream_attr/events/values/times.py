@@ -26,6 +26,7 @@ from stream_attr.events.values.civil import (
 )
 from stream_attr.events.values.patterns import read_by_pattern
 from stream_attr.events.values.reading import Reading
+from stream_attr.events.values.whole_days import at_end_of_day
 from stream_attr.events.values.written_times import read_fixed_iso, read_written
 from stream_attr.events.values.zones import read_with_zones, with_year_before_time
 
@@ -56,6 +57,8 @@ def read_times(column: pl.Series, dialect: Dialect, period_start: int) -> Readin
         instants = _read_pattern(as_text(column), dialect, dialect.time_format)
     else:
         instants = _read_any(column, dialect, modern, reading.evidence)
+    if dialect.whole_days == "end":
+        instants = at_end_of_day(instants, dialect.timezone)
     reading.values = instants
     if len(instants) and (instants.min() < EARLIEST or instants.max() >= LATEST):
         reading.faults = {reason: instants == mark for reason, mark in _MARKS.items()}
@@ -105,7 +108,7 @@ def _read_integers(numbers: Ints, dialect: Dialect, modern: bool) -> Ints:
     if dialect.time_format == COMPACT_FORMAT:
         return _read_compact(numbers, dialect)
     low, high = (int(numbers.min()), int(numbers.max())) if len(numbers) else (0, 0)
-    if dialect.time_format is None and _YEAR_1980 // 1000 <= low <= high < 10**13:
+    if dialect.time_format is None and dialect.unix_times != "local" and _YEAR_1980 // 1000 <= low <= high < 10**13:
         return numbers * 1000
     instants = _from_unix(numbers, 0, dialect, modern)
     for digits in () if dialect.time_format else (8, 12, 14, 17) if modern else (14, 17):
@@ -127,6 +130,8 @@ def _from_unix(whole: Ints, billionths: Ints | int, dialect: Dialect, modern: bo
     if modern and not dialect.time_format:
         sensible &= instants > _YEAR_1980
     instants = np.where(sensible, instants, UNREADABLE)
+    if dialect.unix_times == "local":
+        instants[sensible] = localize(instants[sensible], dialect)
     is_day = (whole >= _FIRST_DAY_NUMBER) & (whole < _LAST_DAY_NUMBER)
     if modern and not dialect.time_format and is_day.any():
         # A spreadsheet keeps milliseconds, and what its fraction says beyond them is rounding.

@@ -1,14 +1,17 @@
 """CSV and its relatives as a format. It takes any file that no other format recognises."""
 
+import csv
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial
 from itertools import chain
 
 import numpy as np
 
+from stream_attr.core.arrays import Ints
 from stream_attr.errors import InputError
 from stream_attr.events.formats.delimited.blocks import SWAP_BREAKS, frame
 from stream_attr.events.formats.delimited.head import Head, read_head
+from stream_attr.events.formats.delimited.rows import Layout
 from stream_attr.events.formats.format import Bundle, Format, OpenFile, Piece, join_texts
 from stream_attr.events.formats.json.embedded import select_columns
 from stream_attr.events.sources.text import MAX_LINE_BYTES, line_blocks
@@ -43,9 +46,27 @@ def _piece(head: Head, parse: Callable[[], Table], skipped: int, progress: float
 
 def _table(parse: Callable[[], Table], head: Head, request: Request) -> Table:
     table = parse()
-    table.timezone = head.timezone
+    table.timezone, table.glance = head.timezone, partial(_glance, table.originals, head.layout)
     columns = {name: (table.columns[str(position)], path) for name, (position, path) in head.columns}
     return select_columns(table, columns, request)
+
+
+def _glance(
+    originals: Callable[[Ints], list[tuple[int, bytes]]], layout: Layout, name: str, rows: Ints
+) -> list[str | None]:
+    """Takes the usual quoting for granted, and passes over a row that does not fit it."""
+
+    def cell(original: bytes) -> str | None:
+        try:
+            fields = next(csv.reader([original.decode(errors="replace")], delimiter=layout.delimiter.decode()))
+        except csv.Error:
+            return None
+        return fields[position] if len(fields) == len(layout.header) else None
+
+    if name not in layout.header:
+        return [None] * len(rows)
+    position = layout.header.index(name)
+    return [cell(original) for _, original in originals(rows)]
 
 
 def _bundle_key(file: OpenFile) -> Hashable | None:

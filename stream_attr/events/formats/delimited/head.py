@@ -3,10 +3,11 @@
 import re
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from itertools import islice
+from itertools import islice, takewhile
 from typing import NamedTuple
 
 from stream_attr.errors import InputError
+from stream_attr.events.formats.delimited.directives import OTHER_DIRECTIVE, W3C_DELIMITERS, listed_fields
 from stream_attr.events.formats.delimited.rows import DECLARED_DELIMITER, Layout, Style, open_styles, split_fields
 from stream_attr.events.formats.format import Wanted
 from stream_attr.events.formats.header import MAX_TITLE_ROWS, Location, locate_columns, required_among
@@ -45,7 +46,14 @@ def read_head(text: bytes, wanted: Wanted) -> tuple[Head, int]:
     declared = None if wanted.header else DECLARED_DELIMITER.match(text)
     delimiters = [settings.delimiter.encode()] if settings.delimiter else [declared[1]] if declared else _DELIMITERS
     if wanted.header:
-        return _given_header(text, wanted, delimiters), 0
+        return _given_header(text, wanted, tuple(wanted.header), delimiters), 0
+    needed = len(wanted.request.required)
+    for number, line in enumerate(takewhile(_is_directive, islice(_LINE.finditer(text), MAX_TITLE_ROWS))):
+        # With tabs between its names, the line may be an ordinary header too.
+        is_ordinary = required_among(line[1].decode(errors="replace").split("\t"), wanted.request) == needed > 0
+        if (fields := listed_fields(line[1])) and not is_ordinary:
+            possible = delimiters if settings.delimiter else W3C_DELIMITERS
+            return _given_header(text[line.end() :], wanted, fields, possible)._replace(lines=number + 1), line.end()
     found, delimiter, names = _find_header(text, wanted.request, styles, delimiters)
     titles = [line[1].decode(errors="replace") for line in islice(_LINE.finditer(text), found.first_line)]
     swaps = settings.line_end == "cr" if settings.line_end else found.line_end == b"\r"
@@ -56,9 +64,14 @@ def read_head(text: bytes, wanted: Wanted) -> tuple[Head, int]:
     return Head(layout, columns, found.last_line + 1, zone), found.end
 
 
-def _given_header(text: bytes, wanted: Wanted, delimiters: Sequence[bytes]) -> Head:
+def _is_directive(line: re.Match[bytes]) -> bool:
+    """Only those at the very top count, since they precede all users' rows."""
+    return bool(OTHER_DIRECTIVE.fullmatch(line[1]) or listed_fields(line[1]))
+
+
+def _given_header(text: bytes, wanted: Wanted, names: tuple[str, ...], delimiters: Sequence[bytes]) -> Head:
     """Without a header, what is not set is guessed. Every row is then checked against the other guesses."""
-    settings, styles, names = wanted.settings, open_styles(wanted.settings), tuple(wanted.header or ())
+    settings, styles = wanted.settings, open_styles(wanted.settings)
     lines = [line[1] for line in islice(_LINE.finditer(text), MAX_TITLE_ROWS)]
 
     def merit(delimiter: bytes) -> int:
@@ -66,7 +79,7 @@ def _given_header(text: bytes, wanted: Wanted, delimiters: Sequence[bytes]) -> H
         return sum(not any(split_fields(line, styles, delimiter)[len(names) :]) for line in likely)
 
     delimiter = max(delimiters, key=merit)
-    others = () if settings.delimiter or len(names) < 2 else tuple(each for each in _DELIMITERS if each != delimiter)
+    others = () if settings.delimiter or len(names) < 2 else tuple(each for each in delimiters if each != delimiter)
     swaps = settings.line_end == "cr" if settings.line_end else b"\r" in text and b"\n" not in text.rstrip(b"\r\n")
     swaps = swaps and (bool(settings.line_end) or b"\r" in text.rstrip(b"\r\n"))
     located = _layout(

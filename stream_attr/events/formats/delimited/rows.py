@@ -22,6 +22,7 @@ from typing import NamedTuple
 
 from stream_attr.config.file_format import NONE, FileFormat
 from stream_attr.errors import InputError
+from stream_attr.events.formats.delimited.directives import OTHER_DIRECTIVE, listed_fields
 from stream_attr.events.table import MAX_ROW_BYTES, Rejection, bad_encoding, too_large
 
 DOUBLE, BACKSLASH = "double", "\\"
@@ -267,9 +268,9 @@ class Layout:
         return values
 
     def is_filler(self, original: bytes) -> bool:
-        """Blank rows, `sep=;`, and the header again where files were joined."""
+        """Blank rows, `sep=;`, a W3C log's directives, and the header again where files were joined."""
         text = original.removeprefix(b"\xef\xbb\xbf")
-        if DECLARED_DELIMITER.fullmatch(text):
+        if DECLARED_DELIMITER.fullmatch(text) or OTHER_DIRECTIVE.fullmatch(text) or listed_fields(text) == self.header:
             return True
         names = split_fields(text, self.styles, self.delimiter) if len(text) <= MAX_ROW_BYTES else ["?"]
         return not any(map(str.strip, names)) or list(map(str.strip, names)) == list(map(str.strip, self.header))

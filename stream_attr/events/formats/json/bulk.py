@@ -11,8 +11,9 @@ from stream_attr.events.formats.json.kernels import copy_cells, find_cells, find
 from stream_attr.events.formats.json.keys import index_keys
 from stream_attr.events.formats.json.kinds import LONG_FRACTION, MEMBERS_RECALLED
 from stream_attr.events.formats.json.record import spell
-from stream_attr.events.formats.json.texts import join_json_texts
-from stream_attr.events.table import MAX_NESTING, Request, check_line_count
+from stream_attr.events.formats.json.texts import join_json_texts, other_texts
+from stream_attr.events.table import CHANGE_MARKS, MAX_NESTING, Request, check_line_count
+from stream_attr.events.values.inner_text import values_in
 
 _SHORT_LINE_BYTES = 64
 
@@ -45,7 +46,10 @@ def read_bulk(block: bytes, edges: Ints, request: Request, *, known_utf8: bool =
     never_boolean = np.array([name in request.never_boolean for name in names], np.bool_)
     stack, notes = np.zeros((3, MAX_NESTING + 1), np.int64), np.full((2, len(keys.entries) + 1), -1)
     recalled = np.zeros((MEMBERS_RECALLED, 4), np.int64)
-    find_cells(data, edges, *keys[:4], never_boolean, int(lists), stack, notes, recalled, cells, doubtful)
+    # A change's mark has no loose spelling, so its absence leaves no doubt.
+    awaited = np.array([not name.endswith(CHANGE_MARKS) for name in names] + [False] * len(remainders), np.bool_)
+    asked = (*keys[:4], never_boolean, awaited, int(awaited.sum()), int(lists))
+    find_cells(data, edges, *asked, stack, notes, recalled, cells, doubtful)
 
     nodes_with_text = [node for node in range(len(remainders)) if cells[len(names) + node, :, KIND].any()]
     cells = cells if nodes_with_text else cells[: len(names)]
@@ -59,12 +63,13 @@ def read_bulk(block: bytes, edges: Ints, request: Request, *, known_utf8: bool =
             column.scatter(rows, [spell(float(number), comma) for number in column.gather(rows).to_list()])
     for node in nodes_with_text:
         inner = request.renamed(remainders[node])
-        found = read_bulk(
-            *join_json_texts(spelling.column(cells, len(names) + node)), inner, known_utf8=True, lists=True
-        )
+        texts = spelling.column(cells, len(names) + node)
+        found, others = read_bulk(*join_json_texts(texts), inner, known_utf8=True, lists=True), other_texts(texts)
         doubtful, plain = doubtful | found.doubtful, plain and found.plain
         for name, path in remainders[node].items():
             outside, inside = columns[name], found.columns[inner.names.index(path)]
+            if others is not None and name not in request.json_only:
+                inside, plain = inside.fill_null(values_in(others, path)), False
             doubtful |= (outside.is_not_null() & inside.is_not_null()).to_numpy()
             columns[name] = inside.zip_with(outside.is_null(), outside)
     return Bulk(list(columns.values()), doubtful, plain)

@@ -1,4 +1,4 @@
-"""Follows paths into JSON that another format holds as text in a column."""
+"""Follows paths into the text of another format's column: JSON, a URL or a list."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -8,8 +8,9 @@ import polars as pl
 
 from stream_attr.errors import excerpt
 from stream_attr.events.formats.json.lines import parse_block
-from stream_attr.events.formats.json.texts import join_json_texts
+from stream_attr.events.formats.json.texts import join_json_texts, other_texts
 from stream_attr.events.table import Request, Table
+from stream_attr.events.values.inner_text import values_in
 
 
 def select_columns(table: Table, found: Mapping[str, tuple[pl.Series, str | None]], request: Request) -> Table:
@@ -24,8 +25,11 @@ def select_columns(table: Table, found: Mapping[str, tuple[pl.Series, str | None
             faults.setdefault(row, (reason, f"in the text that should hold {excerpt(next(iter(paths)))}: {detail}"))
         # A broken row takes a neighbour's values until it is rejected below.
         rows = np.searchsorted(inner.starts(), np.arange(table.height))
+        others = other_texts(carrier)
         for name, path in paths.items():
             column = inner.columns[path]
             columns[name] = column.extend_constant(None, 1).gather(rows) if inner.broken else column
+            if others is not None and name not in request.json_only:
+                columns[name], plain = columns[name].fill_null(values_in(others, path)), False
         plain = plain and inner.plain
     return replace(table, columns=columns, plain=plain).rejecting(faults)

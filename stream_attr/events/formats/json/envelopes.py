@@ -28,6 +28,7 @@ class Envelopes:
 
     def __init__(self, request: Request, setting: str | None) -> None:
         self._required, self.path = request.required, None if setting == NONE else setting
+        self._needs = [request.serving_for(name) for name in request.required]
         self.possible, self._is_set = setting != NONE, setting is not None
         # Whether envelopes were seen, or records that stand alone, or both.
         self._seen: set[bool] = set()
@@ -47,7 +48,7 @@ class Envelopes:
             return None
         if self.path:
             return next((each for each in lists if loose(each.path) == loose(self.path)), None)
-        if _has_any(shell, self._required):
+        if any(_has_any(shell, names) for names in self._needs):
             return None
         holding = [each for each in lists if self._required and self._holds_records(each, value)]
         if len(holding) > 1:
@@ -60,12 +61,12 @@ class Envelopes:
         if self._is_set or not self._required:
             return False
         lines = (decoded(line) for line in _OBJECT_ON_A_LINE.findall(value))
-        whole = any(all(_has_any(line, [name]) for name in self._required) for line in lines)
+        whole = any(all(_has_any(line, names) for names in self._needs) for line in lines)
         return whole and not self.records_in(value)
 
     def _holds_records(self, found: ListInObject, value: bytes) -> bool:
         objects = (value[start:end] for start, end in found.elements if value.startswith(b"{", start))
-        return any(_has_any(decoded(each), self._required[:1]) for each in objects)
+        return any(_has_any(decoded(each), self._needs[0]) for each in objects)
 
 
 def _without(lists: list[ListInObject], value: bytes) -> bytes:

@@ -204,6 +204,8 @@ def find_cells(
     initials: Mask,
     text: Bytes,
     never_boolean: Mask,
+    awaited: Mask,
+    all_finds: int,
     lists: int,
     stack: Ints,
     notes: Ints,
@@ -238,7 +240,7 @@ def find_cells(
                 stop, kind = _string(data, start)
                 sound, at = stop != _DOUBT, stop + 1
                 if child > 0:
-                    wanted[wants], wants, exact_finds = len(never_boolean) + child - 1, wants + 1, exact_finds - 1
+                    wanted[wants], wants = len(never_boolean) + child - 1, wants + 1
             elif byte | _LOWER_CASE == _OPEN_OBJECT:
                 if paired and wants == 1 and child < 0 and byte == _OPEN_OBJECT:
                     child, wants, typed_column, typed_keys = _TYPED, 0, wanted[0], 0
@@ -260,7 +262,7 @@ def find_cells(
                 column = wanted[want]
                 sound = sound and cells[column, row, KIND] == MISSING
                 cells[column, row, START], cells[column, row, LENGTH] = start, stop - start
-                cells[column, row, KIND], exact_finds = kind, exact_finds + 1
+                cells[column, row, KIND], exact_finds = kind, exact_finds + int(awaited[column])
             if not sound:
                 break
 
@@ -356,7 +358,7 @@ def find_cells(
                 recalled[member, _PLACE], recalled[member, _LENGTH] = start - 1, stop - start + 3
                 recalled[member, _NODE], recalled[member, _ENTRY] = node, match
         # A key outside ASCII may be a loose spelling, which only an exact one outranks.
-        doubtful[row] = not sound or (foreign and (inexact or exact_finds < len(never_boolean)))
+        doubtful[row] = not sound or (foreign and (inexact or exact_finds < all_finds))
     return 0
 
 

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_attr.core.arrays import Ints, Mask
-from stream_attr.events.formats.json.record import position_in_list
 from stream_attr.events.table import sought
+from stream_attr.events.values.inner_text import position_in_list
 
 # An entry's fields. Its exact spelling is `text[EXACT:LOOSE]`, and its loose one runs from there to the next field.
 EXACT, LOOSE, COLUMN, CHILD, INITIAL, POSITION = 0, 1, 3, 4, 5, 6

@@ -18,6 +18,7 @@ from stream_attr.events.table import (
     too_large,
 )
 from stream_attr.events.values.connect_types import spell_variable_scale
+from stream_attr.events.values.inner_text import position_in_list, value_in
 
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 # Text that opens like this is taken for JSON when a path leads into it.
@@ -76,7 +77,7 @@ def read_record(line: int, original: bytes, request: Request, *, lists: bool = F
     values = []
     for name in request.names:
         try:
-            value = follow(record, name)
+            value = follow(record, name, name in request.json_only)
         except BrokenTextError:
             return Rejection(line, "not_json", f"the text that should hold {excerpt(name)} is not JSON", original)
         if isinstance(value, dict) and request.packed_decimals and (digits := spell_variable_scale(value)):
@@ -91,22 +92,24 @@ def read_record(line: int, original: bytes, request: Request, *, lists: bool = F
     return values
 
 
-def follow(node: Any, path: str) -> Any:
+def follow(node: Any, path: str, json_only: bool = False) -> Any:
     """A key by its exact name, then a dotted path, then a key by a loose spelling."""
     if isinstance(node, str):
+        if not re.match(OPENS_LIKE_JSON, node):
+            return None if json_only or isinstance(node, _Integer) else value_in(node, path)
         node = _decode_text(node)
     if isinstance(node, list):
-        return _follow_list(node, path)
+        return _follow_list(node, path, json_only)
     if not isinstance(node, dict):
         return None
     if node.get(path) is not None:
         return node[path]
     head, dot, rest = path.partition(".")
-    if dot and (found := follow(node.get(head), rest)) is not None:
+    if dot and (found := follow(node.get(head), rest, json_only)) is not None:
         return found
     for key, value in node.items():
         if dot and key != head and loose(key) == loose(head):
-            value = follow(value, rest)
+            value = follow(value, rest, json_only)
         elif loose(key) != sought(path):
             continue
         if value is not None:
@@ -115,8 +118,6 @@ def follow(node: Any, path: str) -> Any:
 
 
 def _decode_text(text: str) -> Any:
-    if not re.match(OPENS_LIKE_JSON, text):
-        return None
     try:
         if nests_too_deep(text.encode()):
             raise BrokenTextError
@@ -125,11 +126,7 @@ def _decode_text(text: str) -> Any:
         raise BrokenTextError from None
 
 
-def position_in_list(step: str) -> int | None:
-    return int(step) if step.isascii() and step.isdecimal() and len(step) < 9 else None
-
-
-def _follow_list(items: list[Any], path: str) -> Any:
+def _follow_list(items: list[Any], path: str, json_only: bool) -> Any:
     """By position, or by key in a list of {"key": ..., "value": {"string_value": ...}}, as GA4 exports have."""
     head, dot, rest = path.partition(".")
     if (position := position_in_list(head)) is not None:
@@ -138,7 +135,7 @@ def _follow_list(items: list[Any], path: str) -> Any:
         value = next((item.get("value") for item in items if isinstance(item, dict) and item.get("key") == head), None)
         if isinstance(value, dict) and not dot:
             value = next((value[key] for key in value if key.endswith("_value") and value[key] is not None), None)
-    return follow(value, rest) if dot else value
+    return follow(value, rest, json_only) if dot else value
 
 
 def spell(value: str | float | bool | None, comma_decimal: bool) -> str | None:

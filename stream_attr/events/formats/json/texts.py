@@ -17,6 +17,12 @@ def join_json_texts(texts: pl.Series) -> tuple[bytes, Ints]:
     return padded.str.join("\n").cast(pl.Binary).item(), edges
 
 
+def other_texts(texts: pl.Series) -> pl.Series | None:
+    """The column with null in place of JSON, or None if that leaves nothing."""
+    others = texts.set(texts.str.contains(OPENS_LIKE_JSON).fill_null(False), None)
+    return others if others.null_count() < len(others) else None
+
+
 def cut_block(block: bytes, edges: Ints) -> pl.Series:
     """Each record's bytes, with its line end."""
     buffers = [None, np.ascontiguousarray(edges, np.int64), np.frombuffer(block, np.uint8)]
