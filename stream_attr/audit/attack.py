@@ -7,6 +7,7 @@ import numpy as np
 from stream_attr.audit.constructions import SIZES, constructions
 from stream_attr.audit.distance import distances
 from stream_attr.audit.example import describe_pair
+from stream_attr.audit.kinds import QueryFindings, audit_queries, greedy_logs, within_bound
 from stream_attr.audit.logs import Event, Log, LogFactory
 from stream_attr.audit.nights.search import NightlyFindings, audit_nights
 from stream_attr.audit.reader import ReaderFindings, audit_reader
@@ -38,6 +39,7 @@ class Findings:
     growth: list[tuple[int, float]]
     epsilon: float | None
     release: ReleaseFindings | None
+    queries: list[QueryFindings]
     running: list[RunningFindings]
     reader: ReaderFindings
     nights: NightlyFindings
@@ -59,6 +61,11 @@ class Findings:
                 f"a pair of logs loses ε = {float(self.release.loss):.4g} by the scales of the noise, more than the "
                 f"{self.epsilon:g} claimed"
             )
+        found += [
+            f"adjacent logs lose {float(each.share):.4g} times the ε of the query {each.name!r}"
+            for each in self.queries
+            if each.share > 1
+        ]
         if self.release and self.release.too_little_noise:
             found.append(f"the noise is only {self.release.noise_ratio:.2f} of its stated scale")
         found += self.reader.faults[:1]
@@ -71,7 +78,9 @@ class Findings:
 
 
 def run_audit(config: Config, rounds: int, trials: int) -> Findings:
-    factory = LogFactory(replace(config, policy=replace(config.policy, bound=min(config.policy.bound, LARGEST_BOUND))))
+    policy = replace(config.policy, bound=min(config.policy.bound, LARGEST_BOUND))
+    queries = tuple(within_bound(query, LARGEST_BOUND) for query in config.queries)
+    factory = LogFactory(replace(config, policy=policy, queries=queries))
     verdict = validity.judge(config.policy)
     claimed = verdict if isinstance(verdict, int) else None
     if claimed:
@@ -93,6 +102,9 @@ def run_audit(config: Config, rounds: int, trials: int) -> Findings:
     in_steps = bool(stepwise[position] > at_once[position])
     example = trimmed(factory, logs[position], in_steps=in_steps)
     worst = sorted(logs, key=lambda log: -reached[log])[:_RELEASE_CANDIDATES]
+    greedy = list(greedy_logs(factory, LARGEST_BOUND))
+    # Only the logs with few keys, since every key is released in every trial.
+    heavy = [*_past_the_bound(factory), *greedy[:1], *greedy[-1:]]
     return Findings(
         bound=factory.config.policy.bound,
         claimed=claimed,
@@ -104,7 +116,8 @@ def run_audit(config: Config, rounds: int, trials: int) -> Findings:
         attack=attack,
         growth=list(dict.fromkeys((_events(log), reached[log]) for log in families[attack])),
         epsilon=float(config.total_epsilon) if claimed else None,
-        release=audit_release(factory, [example, *worst, *_past_the_bound(factory)], trials) if claimed else None,
+        release=audit_release(factory, [example, *worst, *heavy], trials) if claimed else None,
+        queries=audit_queries(factory, [example, *greedy]) if claimed else [],
         running=audit_running(factory.config) if claimed or config.policy.accept_late else [],
         reader=audit_reader(config, rounds * _FILES_PER_ROUND),
         nights=audit_nights(config, rounds // _ROUNDS_PER_SCENARIO if claimed else 0),

@@ -33,7 +33,9 @@ def describe_pair(factory: LogFactory, log: Log, *, in_steps: bool) -> str:
                 f"{labels[position]} on {factory.name('impression', 'publisher_id', event.publisher)} for {advertiser}"
             )
             details = {"type": factory.types[event.type], "priority": event.priority}
-            text += "".join(f", {field} {details[field]}" for field in sorted(policy.impression_fields))
+            text += "".join(
+                f", {field} {details[field]}" for field in sorted(details.keys() & policy.impression_fields)
+            )
         fate = "" if not gone[position] else "one is removed" if policy.unit == "conversion" else "removed"
         shares = [credit.get(position, "none") if event.publisher == NO_PUBLISHER else "" for credit in credits]
         lines.append((iso(event.time), printable(text), fate, shares[0], shares[1]))

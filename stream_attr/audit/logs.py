@@ -1,7 +1,8 @@
 """Small logs of one user, and how they become events that a configuration's queries count."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from fractions import Fraction
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import polars as pl
 
 from stream_attr.config.model import Config
 from stream_attr.core.calendar import SECOND
-from stream_attr.core.columns import KINDS, Kind, event_schema
+from stream_attr.core.columns import KINDS, REQUIRED, Kind, event_schema
 from stream_attr.core.policy import ANY_TYPE, Unit
 from stream_attr.release.query import ANY_VALUE, Query, locate
 
@@ -26,7 +27,13 @@ class Event(NamedTuple):
     # A position in `LogFactory.types`.
     type: int = 0
     priority: int = 0
-    # So many conversions at one instant.
+    # Which value the other fields have that queries divide by.
+    key: int = 0
+    # Whether an impression was withheld from a control group.
+    withheld: bool = False
+    # A conversion's value, in quarters of the greatest that a query lets count.
+    quarters: int = 4
+    # So many events at one instant.
     copies: int = 1
 
 
@@ -75,7 +82,8 @@ class LogFactory:
         named = dict.fromkeys(
             [*self._wanted("impression", "type"), *policy.lookbacks, *(policy.priorities or ()), "other"]
         )
-        return [name for name in named if name != ANY_TYPE and self.lookback_of(name) > 0][:6]
+        earning = [name for name in named if name != ANY_TYPE and self.lookback_of(name) > 0]
+        return sorted(earning, key=lambda name: name in policy.holdout.get("type", ()))[:6]
 
     def lookback_of(self, name: str) -> int:
         return self.config.policy.lookbacks.get(name, self.config.policy.lookbacks.get(ANY_TYPE, 0))
@@ -86,10 +94,11 @@ class LogFactory:
             [value for value in values if value != ANY_VALUE]
             for query in self.config.queries
             for reference, values in (*query.where.items(), *query.keys.items(), *_listed_values(query))
-            if locate(reference) == (kind, field)
+            if locate(reference) == (kind, field) or locate(reference)[1] == field == "advertiser_id"
         ]
         allowed = [set(values) for values in limits]
-        known = dict.fromkeys(value for values in limits for value in values[:1000])
+        withheld = self.config.policy.holdout.get(field, ()) if kind == "impression" else ()
+        known = dict.fromkeys(value for values in limits for value in values[:1000] if value not in withheld)
         return sorted(known, key=lambda value: -sum(value in values for values in allowed))
 
     @cached_property
@@ -106,16 +115,17 @@ class LogFactory:
     @cached_property
     def _extreme_value(self) -> float:
         edges = [edge for query in self.config.queries for edge in (*query.caps, query.value_min)]
-        return float(max(edges, key=abs))
+        own = [value for query in self.config.queries for value in asdict(query.metric).values()]
+        return float(max(*edges, *(value for value in own if isinstance(value, Fraction)), key=abs))
 
     def frames(self, logs: Sequence[Log], *, adjacent: bool) -> tuple[pl.DataFrame, pl.DataFrame]:
         """Each log is the user of its number. An event has the same id in a log and in the adjacent one."""
         unit, rows = self.config.policy.unit, []
         for user, log in enumerate(logs):
             for position, (event, gone) in enumerate(zip(log, removed(unit, log), strict=True)):
-                # One conversion is one unit, even where others share its instant.
-                lost = (1 if unit == "conversion" else event.copies) if adjacent and gone else 0
-                rows.append((user, position, *event[:-1], lost, event.copies))
+                # One event is one unit, even where others share its instant.
+                lost = (1 if unit in KINDS else event.copies) if adjacent and gone else 0
+                rows.append((user, position, *map(int, event[:-1]), lost, event.copies))
         columns = ["user", "position", *Event._fields[:-1], "lost", "copies"]
         events = pl.DataFrame(rows, schema=dict.fromkeys(columns, pl.Int64), orient="row")
         events = (
@@ -136,7 +146,12 @@ class LogFactory:
         def slicing(field: str) -> pl.Expr:
             # Credit that moves between publishers must move between cells too, or the release would not show it.
             first, *others = self._names[kind, field] or ["a", "b"]
-            return pl.when(pl.col("publisher") > 0).then(pl.lit([*others, first][0])).otherwise(pl.lit(first))
+            plain = pl.when(pl.col("publisher") > 0).then(pl.lit([*others, first][0])).otherwise(pl.lit(first))
+            if not events["key"].sum():
+                return plain
+            known = self._names[kind, field]
+            names = {key: known[key % len(known)] if known else f"{field}{key}" for key in events["key"].unique()}
+            return pl.when(pl.col("key") > 0).then(pl.col("key").replace_strict(names)).otherwise(plain)
 
         columns = {
             "timestamp": pl.col("time"),
@@ -152,7 +167,13 @@ class LogFactory:
                 "priority": pl.col("priority"),
             }
         else:
-            columns["value"] = pl.lit(self._extreme_value)
+            columns["value"] = pl.col("quarters") / 4 * self._extreme_value
         schema = event_schema(kind, self.config.fields(kind))
         chosen = {name: columns[name] if name in columns else slicing(name) for name in schema}
+        for name, values in self.config.policy.holdout.items() if kind == "impression" else ():
+            # The other fields say whose event it is.
+            if name not in ("id", *REQUIRED[kind]):
+                shown = None if ANY_VALUE in values and name != "priority" else chosen[name]
+                marked = pl.lit(values[0]).cast(schema[name], strict=False)
+                chosen[name] = pl.when(pl.col("withheld") > 0).then(marked).otherwise(shown)
         return events.with_columns(**chosen).select(schema.names()).cast(schema)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from fractions import Fraction
 
 import numpy as np
@@ -15,13 +15,16 @@ from stream_attr.core.calendar import FOREVER, Period, Span
 from stream_attr.release.design import Design
 from stream_attr.release.measure import measure
 from stream_attr.release.profile import PROFILE_POSITION
+from stream_attr.release.query import Query
 from stream_attr.release.totals import CELL, merge
 
 # The chance that a sound release is accused.
 FALSE_ALARM = 1e-6
 _MOST_CELLS = 2_000_000
-# One window for each window of each trial.
-_TRIALS = Period(0, FOREVER, Span(1, "us"))
+# One window for each window of each trial. Each is an epoch too, so that it has the rows of a study.
+_TRIALS = Period(0, FOREVER, Span(1, "us"), Span(1, "us"))
+# The most that rounding can take off the difference between a published value and an exact one.
+_ROUNDING = 0.501e-6
 # The totals of a log and of the adjacent one, in one epoch.
 Pair = Sequence[pl.DataFrame]
 
@@ -35,6 +38,13 @@ class ReleaseFindings:
     # The mean size of the noise over its stated scale, and whether that is too far below 1 to be chance.
     noise_ratio: float | None
     too_little_noise: bool
+
+
+class _Cells(Design):
+    """Releases the noisy cells. Rows that a metric works out from them can show no more, and a fit takes long."""
+
+    def _rows(self, query: Query, cells: pl.DataFrame) -> pl.DataFrame:
+        return cells
 
 
 def audit_release(factory: LogFactory, candidates: Sequence[Log], trials: int) -> ReleaseFindings:
@@ -51,12 +61,17 @@ def audit_release(factory: LogFactory, candidates: Sequence[Log], trials: int) -
     trials = max(2, min(trials, _MOST_CELLS // (width * (design.cells_per_window + len(design.queries)))))
     renumbered = pl.col("window").replace_strict(windows, list(range(len(windows))), return_dtype=pl.Int64)
     pair = [totals.with_columns(renumbered) if totals.height else totals for totals in pair]
-    seen = [_release_many(replace(design, period=_TRIALS), pair, side, width, trials) for side in (0, 1)]
+    repeating = _Cells(**{each.name: getattr(design, each.name) for each in fields(design)} | {"period": _TRIALS})
+    seen = [_release_many(repeating, pair, side, width, trials) for side in (0, 1)]
     scores = _scores(seen, trials)
     delta = float(design.delta)
     bound = max(_lower_bound(scores[0], scores[1], delta), _lower_bound(-scores[1], -scores[0], delta))
     noise = pl.concat(_independent_noise(design, rows) for rows in seen)
-    ratio = float(noise.to_numpy().mean()) if len(noise) else None
+    ratio = None
+    if len(noise):
+        # At a huge ε, rounding is as large as the noise. Of the ratios that it allows, this is the nearest to 1.
+        ratio, doubt = noise.mean().row(0)
+        ratio = min(max(1.0, ratio - doubt), ratio + doubt)
     # The size of Laplace noise is exponential, and this is Chernoff's bound for a mean of those.
     too_little = (
         ratio is not None and ratio < 1 and len(noise) * (ratio - 1 - math.log(ratio + 1e-300)) > -math.log(FALSE_ALARM)
@@ -105,16 +120,18 @@ def _release_many(design: Design, pair: Pair, side: int, width: int, trials: int
         exact = design.draw(range(width), totals, exact=True).rename({"window_start": "window"})
         rows = rows.join(exact.select(*CELL, pl.col("value").alias(f"true{number}")), on=CELL, how="left")
     errors = [(pl.col("value") - pl.col(f"true{n}").fill_null(0)).abs() / pl.col("noise_scale") for n in (0, 1)]
-    return rows.select(*CELL, "trial", noise=errors[side], evidence=errors[1] - errors[0])
+    return rows.select(
+        *CELL, "trial", noise=errors[side], doubt=_ROUNDING / pl.col("noise_scale"), evidence=errors[1] - errors[0]
+    )
 
 
-def _independent_noise(design: Design, rows: pl.DataFrame) -> pl.Series:
+def _independent_noise(design: Design, rows: pl.DataFrame) -> pl.DataFrame:
     """A threshold favours large noise. Joint rows share theirs, so each window gives one, each time of another key."""
     joint = [member.query.name for member in design.members.values()]
     direct = [query.name for query in design.queries if query.declared and query.name not in joint]
-    chosen = pl.col("noise").get(pl.col("trial").first() % pl.len())
+    chosen = pl.col("noise", "doubt").get(pl.col("trial").first() % pl.len())
     shared = rows.filter(pl.col("query").is_in(joint)).sort(CELL).group_by("window", "trial").agg(chosen)
-    return pl.concat([rows.filter(pl.col("query").is_in(direct))["noise"], shared["noise"]])
+    return pl.concat(each["noise", "doubt"] for each in (rows.filter(pl.col("query").is_in(direct)), shared))
 
 
 def _scores(seen: Sequence[pl.DataFrame], trials: int) -> list[Floats]:

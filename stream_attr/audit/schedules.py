@@ -14,6 +14,8 @@ from stream_attr.config.plans import plan_settings, with_plan
 from stream_attr.core.calendar import FOREVER, duration_text, iso
 
 WINDOWS, _EPOCH_WINDOWS = 8, 6
+# Marks the user of the adjacent log, so that both logs go through one run.
+ADJACENT = "'"
 _MILLISECOND = 1000
 _RANDOM_LOGS = 200
 _TOTAL = {"name": "total"}
@@ -37,7 +39,7 @@ class Schedule(NamedTuple):
     stalls: bool = False
 
 
-def _edited(config: Config, *queries: Settings, **sections: Settings) -> Config:
+def edited(config: Config, *queries: Settings, **sections: Settings) -> Config:
     """A setting of None is removed."""
     settings = plan_settings(config)
     for name, section in sections.items():
@@ -58,33 +60,33 @@ def short_calendar(config: Config) -> LogFactory:
         "delta": None,
         "bound": policy.bound,
     }
-    return LogFactory(_edited(config, _TOTAL, _NEW_FIELD, release=release, privacy=privacy))
+    return LogFactory(edited(config, _TOTAL, _NEW_FIELD, release=release, privacy=privacy))
 
 
 def schedules(factory: LogFactory) -> Iterator[Schedule]:
     """Each tries changes that would refill a budget, or loosen the noise, if they were taken up too soon."""
-    steady = _edited(factory.config, _TOTAL)
+    steady = edited(factory.config, _TOTAL)
     policy, edge, epsilon = steady.policy, steady.period.windows.edge, float(steady.total_epsilon)
     if policy.accept_late:
         yield Schedule("late arrivals", {0: steady}, with_ids=True)
         # Without an epoch, it is the end that the one step passes.
-        ending = _edited(steady, release={"end": iso(edge(WINDOWS))})
+        ending = edited(steady, release={"end": iso(edge(WINDOWS))})
         yield Schedule("late arrivals while a shard is behind", {0: ending}, with_ids=True, stalls=True)
     moves = {
-        0: _edited(steady, release={"end": iso(edge(2))}),
-        1: _edited(factory.config, release={"end": iso(edge(4))}),
+        0: edited(steady, release={"end": iso(edge(2))}),
+        1: edited(factory.config, release={"end": iso(edge(4))}),
         # Only a little, or the higher charge would hide a budget that was refilled.
-        3: _edited(factory.config, privacy={"epsilon": epsilon * 1.25}),
-        4: _edited(steady, privacy={"epsilon": epsilon / 2}),
+        3: edited(factory.config, privacy={"epsilon": epsilon * 1.25}),
+        4: edited(steady, privacy={"epsilon": epsilon / 2}),
     }
     yield Schedule("changes to the end, the queries and ε", moves, with_ids=False)
     lookback = duration_text(min(policy.longest_lookback * 2, FOREVER))
     attribution = {"rule": "first_touch" if policy.rule == "last_touch" else "last_touch", "lookback": lookback}
     credit = {
         0: steady,
-        1: _edited(steady, privacy={"bound": policy.bound * 2}),
-        2: _edited(steady, attribution={"lookback": lookback}),
-        3: _edited(steady, attribution=attribution | {"accept_late": None}),
+        1: edited(steady, privacy={"bound": policy.bound * 2}),
+        2: edited(steady, attribution={"lookback": lookback}),
+        3: edited(steady, attribution=attribution | {"accept_late": None}),
     }
     yield Schedule("changes to the bound, the lookback and the rule", credit, with_ids=True)
 
@@ -111,12 +113,12 @@ def arriving_logs(factory: LogFactory) -> list[ArrivingLog]:
         ],
     ]
     pick = random.Random(0)
-    built += [[_random_event(factory, pick) for _ in range(pick.randint(4, 12))] for _ in range(_RANDOM_LOGS)]
+    built += [[random_event(factory, pick) for _ in range(pick.randint(4, 12))] for _ in range(_RANDOM_LOGS)]
     # Without ids, events that are the same could not be told apart in the result.
     return [ArrivingLog(*zip(*dict(events).items(), strict=True)) for events in built]
 
 
-def _random_event(factory: LogFactory, pick: random.Random) -> tuple[Event, int]:
+def random_event(factory: LogFactory, pick: random.Random) -> tuple[Event, int]:
     policy, window = factory.config.policy, pick.randrange(WINDOWS - 1)
     time = factory.config.period.windows.edge(window) + pick.randrange(4) * factory.tick
     night = window + (pick.choice([0, 0, 1, 2, 5]) if policy.accept_late else 0)

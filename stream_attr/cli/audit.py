@@ -12,7 +12,7 @@ from stream_attr.audit.running import RunningFindings
 from stream_attr.cli.console import paragraphs
 from stream_attr.errors import StreamAttrError
 from stream_attr.loading import load_config
-from stream_attr.reports.text import align
+from stream_attr.reports.text import align, printable
 
 
 def run(arguments: Namespace) -> None:
@@ -27,6 +27,7 @@ def run(arguments: Namespace) -> None:
             "epsilon": found.epsilon,
             "epsilon_lower_bound": found.release and round(found.release.epsilon_lower_bound, 4),
             "privacy_loss": found.release and round(float(found.release.loss), 6),
+            "queries": {each.name: round(float(each.share), 6) for each in found.queries},
             "running": {each.schedule: round(each.distance, 6) for each in found.running},
             "files_tried": found.reader.files,
             "scenarios_tried": found.nights.scenarios_tried,
@@ -59,6 +60,10 @@ def _report(found: Findings, bound: int) -> Iterator[str]:
         yield align(
             [("events", "distance"), *((f"{events:,}", f"{distance:.2f}r") for events, distance in found.growth)], 0
         ).rstrip()
+    if found.queries:
+        yield "With a user who does more of everything than may count, the queries beyond credit lost at most:"
+        shares = [(printable(each.name), f"{float(each.share):.0%}") for each in found.queries]
+        yield align([("query", "loss, of its own ε"), *shares], 1).rstrip()
     reader = found.reader
     outcome = (
         f"It misread {len(reader.faults):,}."
@@ -106,9 +111,9 @@ def _nights(found: NightlyFindings) -> Iterator[str]:
 def _running(found: list[RunningFindings]) -> Iterator[str]:
     if not found:
         return
-    yield f"Run window after window, {found[0].pairs_tried:,} pairs of adjacent logs reached at most, in one epoch:"
-    lines = [("with", "distance", "loss, of the ε charged")]
+    yield "Run window after window, pairs of adjacent logs reached at most, in one epoch:"
+    lines = [("with", "pairs", "distance", "loss, of the ε charged")]
     for each in found:
         share = "" if each.share_of_charge is None else f"{float(each.share_of_charge):.0%}"
-        lines.append((each.schedule, f"{each.distance:.4g}r", share))
+        lines.append((each.schedule, f"{each.pairs_tried:,}", f"{each.distance:.4g}r", share))
     yield align(lines, 1).rstrip()

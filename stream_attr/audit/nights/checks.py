@@ -20,6 +20,7 @@ from stream_attr.audit.nights.job import BOUND, EPOCH_DAYS, TARGET, TOTAL, Cell,
 from stream_attr.audit.nights.moves import Move, Night, Recover, Scenario, Set, Touch, Write
 from stream_attr.audit.nights.scenarios import removed_kinds
 from stream_attr.config.model import Config
+from stream_attr.release.basis import basis_name
 
 # Far above the noise, and far below what one row counts for.
 _TOLERANCE = 0.25
@@ -80,6 +81,9 @@ def _compare(
         if one.recoveries != other.recoveries:
             return
         if bool(one.stop) != bool(other.stop):
+            # A touched file passes for the export that failed. No user's rows decide that.
+            if check == "touches" and not ours[0].nights[number - 1].exported:
+                return
             later = play(config, _unattended((ours if one.stop else theirs)[0], number)).runs[number:]
             if healed := next((place for place, run in enumerate(later, number + 1) if not run.stop), None):
                 yield Fault(
@@ -92,8 +96,8 @@ def _compare(
             cell = moved[0]
             yield Fault(
                 check,
-                f"{cell.user}'s {cell.query} on day {cell.day} is {_figure(one, cell)} {label}, and "
-                f"{_figure(other, cell)} without",
+                f"{cell.user}'s {' '.join([cell.query, *cell.detail])} on day {cell.day} is "
+                f"{_figure(one, cell)} {label}, and {_figure(other, cell)} without",
             )
             return
 
@@ -134,10 +138,10 @@ def _excesses(job: Job) -> Iterator[Fault]:
             yield Fault("draws", f"day {cell.day} is released twice, with other noise")
             break
     by_user, by_epoch = defaultdict[str, int](int), defaultdict[tuple[str, int], int](int)
-    for (query, day, user), value in figures.items():
+    for (query, day, user, _), value in figures.items():
         if query == TOTAL:
             by_user[user] += round(value)
-            by_epoch[user, (day - 1) // EPOCH_DAYS if job.attacked.period.epoch else 0] += round(value)
+            by_epoch[user, _epoch(job, day)] += round(value)
     for user, counted in by_user.items():
         if counted > (written := job.written("conversion", user)):
             yield Fault("doubled rows", f"{user} has {written} conversion{'s' * (written != 1)}, and {counted} count")
@@ -147,3 +151,16 @@ def _excesses(job: Job) -> Iterator[Fault]:
             yield Fault(
                 "bound", f"{counted} of {user}'s conversions count in one epoch, where the bound allows {limit}"
             )
+    for own, table in job.own_budgets:
+        name, added = table["name"], defaultdict[tuple[str, int], float](float)
+        for cell, value in figures.items():
+            if cell.query == (basis_name(name) if own.metric.has_basis else name):
+                added[cell.user, _epoch(job, cell.day)] += abs(value)
+        limit = own.moved(policy) * (1 + job.extra_charges)
+        for (user, _), amount in added.items():
+            if amount > limit + _TOLERANCE:
+                yield Fault("bound", f"{user} adds {amount:.0f} to {name} in one epoch, where its bound allows {limit}")
+
+
+def _epoch(job: Job, day: int) -> int:
+    return (day - 1) // EPOCH_DAYS if job.attacked.period.epoch else 0

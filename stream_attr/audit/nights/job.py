@@ -13,6 +13,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from stream_attr.audit.kinds import one_of_each_kind
 from stream_attr.config.load import build_config
 from stream_attr.config.model import Config
 from stream_attr.config.plans import plan_settings
@@ -21,6 +22,7 @@ from stream_attr.core.columns import KINDS, Kind
 from stream_attr.errors import ConfigError, StreamAttrError
 from stream_attr.nightly.job import run_advance
 from stream_attr.nightly.recovery import diagnose
+from stream_attr.release.metric import CREDIT_BUDGET
 from stream_attr.runs.options import Given, Options
 from stream_attr.runs.rejected import DEFAULT_LIMIT
 
@@ -41,6 +43,10 @@ QUERIES: dict[str, dict[str, Any]] = {
     "count_of_open_ads": {"where": {"impression.status": "open"}},
 }
 _EPSILON = 10**6
+# Each budget's share of it. Any number of QUERIES divide it evenly, so adding one moves no ε between budgets.
+_SHARE = 60
+# The user whose impressions are withheld, where the job has a control group.
+_CONTROL = "u2"
 _HEADER = ("id", "timestamp", "user_id", "advertiser_id", "publisher_id", "value", "status")
 
 
@@ -93,6 +99,8 @@ class Cell(NamedTuple):
     query: str
     day: int
     user: str
+    # The values of the fields that the metric adds to a key.
+    detail: tuple[str, ...] = ()
 
 
 class Run(NamedTuple):
@@ -109,6 +117,13 @@ class Job:
         # By dotted name, as in "attribution.accept_late".
         self.settings: dict[str, Any] = dict(settings)
         self.queries: tuple[str, ...] = ()
+        # These are in every plan. A fit mixes all users, and a study without an epoch would never be released.
+        self.own_budgets = [
+            (query, table)
+            for query, table in one_of_each_kind(config, 1)
+            if CREDIT_BUDGET not in query.metric.budgets(query, config.policy)
+            and (config.period.epoch or not query.metric.by_epoch)
+        ]
         self._accepted = dict(self.settings)
         self.files: dict[File, list[Row]] = {}
         self._written: set[Row] = set()
@@ -127,7 +142,10 @@ class Job:
 
     def config(self) -> Config:
         policy, planned = self.attacked.policy, plan_settings(self.attacked).get("attribution", {})
-        attribution = {key: value for key, value in planned.items() if key not in ("accept_late", "id_memory")}
+        replaced = ("accept_late", "id_memory", "holdout", "holdout_share")
+        attribution = {key: value for key, value in planned.items() if key not in replaced}
+        attribution |= {"holdout": {"publisher_id": _CONTROL}} if policy.holdout else {}
+        credit = {"share": _SHARE // (1 + len(self.queries))}
         privacy = {"unit": policy.unit, "enforcement": policy.enforcement, "bound": BOUND, "epsilon": _EPSILON}
         by_user = {"by": ["publisher_id"], "keys": {"publisher_id": self._users}}
         document: dict[str, Any] = {
@@ -136,8 +154,9 @@ class Job:
             "privacy": privacy | ({"epoch": f"{EPOCH_DAYS}d"} if self.attacked.period.epoch else {}),
             "release": {"start": iso(START)},
             "query": [
-                {"name": TOTAL, **by_user},
-                *({"name": each, **by_user, **QUERIES[each]} for each in self.queries),
+                *({**table, **by_user, "share": _SHARE} for _, table in self.own_budgets),
+                {"name": TOTAL, **by_user, **credit},
+                *({"name": each, **by_user, **credit, **QUERIES[each]} for each in self.queries),
             ],
             "stream": {"hold_missing_export": True} if self.holds_missing_export else {},
         }
@@ -194,10 +213,11 @@ class Job:
         options = Options(**flags._asdict(), now=until + DAY // 24)
         outcome = run_advance(self.config(), given, until, options)
         assert outcome.rows is not None
-        return {
-            Cell(query, (start - START) // DAY + 1, json.loads(key)["publisher_id"]): value
-            for query, start, key, value in outcome.rows["query", "window_start", "key", "value"].rows()
-        }
+        figures = {}
+        for query, start, key, value in outcome.rows["query", "window_start", "key", "value"].rows():
+            user, *detail = json.loads(key).values()
+            figures[Cell(query, (start - START) // DAY + 1, user, tuple(detail))] = value
+        return figures
 
     def _back_up(self) -> None:
         for name in ("state", "ledger.db"):
