@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from stream_attr.audit.logs import Event, Log, LogFactory
+from stream_attr.audit.releases import totals_of_log
 from stream_attr.config.model import Config
 from stream_attr.config.plans import plan_settings
-from stream_attr.release.measure import measure
 from stream_attr.release.metrics.audience import AudienceMetric
 from stream_attr.release.metrics.credit import CreditMetric
 from stream_attr.release.query import Query
-from stream_attr.release.totals import CELL, merge
+from stream_attr.release.totals import CELL
 
 _WINDOWS = 3
 
@@ -70,7 +70,7 @@ def greedy_logs(factory: LogFactory, largest: int) -> Iterator[Log]:
     starts = [edge for number in range(_WINDOWS) if (edge := config.period.windows.edge(number)) < config.period.end]
     # Publisher, advertiser and the other fields: each alone, all together, and every combination of a few.
     places = [[(n * p, n * a, n * k) for n in many] for p, a, k in product((0, 1), repeat=3)]
-    places.append(list(product(range(3), repeat=3)))
+    places.append(list(product(range(3), range(3), range(3))))
     for number, visits in enumerate(places):
         log: list[Event] = []
         for n, (publisher, advertiser, key) in enumerate(visits):
@@ -90,7 +90,7 @@ def audit_queries(factory: LogFactory, logs: list[Log]) -> list[QueryFindings]:
     queries, farthest = tuple(each.query for each in attacked.values()), [0] * len(attacked)
     alone = replace(design, queries=queries, joint=False, profile_share=Fraction(0))
     for log in logs if attacked else ():
-        ours, theirs = (merge(measure(alone, *factory.frames([log], adjacent=side)).totals) for side in (False, True))
+        ours, theirs = (totals_of_log(factory, alone, log, adjacent=side) for side in (False, True))
         moved = pl.concat([ours, theirs.with_columns(pl.col("total") * -1)]).group_by(CELL).sum()
         # The epoch is worked out here, and not taken from the code under test.
         epochs, starts = design.period.epochs, design.period.windows.edges(moved["window"].to_numpy())

@@ -8,7 +8,7 @@ from fractions import Fraction
 import numpy as np
 import polars as pl
 
-from stream_attr.audit.logs import Log, LogFactory
+from stream_attr.audit.logs import Log, LogFactory, removed
 from stream_attr.audit.narrowing import narrowed
 from stream_attr.core.arrays import Floats
 from stream_attr.core.calendar import FOREVER, Period, Span
@@ -61,7 +61,7 @@ def audit_release(factory: LogFactory, candidates: Sequence[Log], trials: int) -
     trials = max(2, min(trials, _MOST_CELLS // (width * (design.cells_per_window + len(design.queries)))))
     renumbered = pl.col("window").replace_strict(windows, list(range(len(windows))), return_dtype=pl.Int64)
     pair = [totals.with_columns(renumbered) if totals.height else totals for totals in pair]
-    repeating = _Cells(**{each.name: getattr(design, each.name) for each in fields(design)} | {"period": _TRIALS})
+    repeating = replace(_Cells(*(getattr(design, each.name) for each in fields(design))), period=_TRIALS)
     seen = [_release_many(repeating, pair, side, width, trials) for side in (0, 1)]
     scores = _scores(seen, trials)
     delta = float(design.delta)
@@ -79,8 +79,15 @@ def audit_release(factory: LogFactory, candidates: Sequence[Log], trials: int) -
     return ReleaseFindings(max(losses), bound, trials, ratio, too_little)
 
 
+def totals_of_log(factory: LogFactory, design: Design, log: Log, *, adjacent: bool) -> pl.DataFrame:
+    # With a user unit, most adjacent logs are empty.
+    if adjacent and design.policy.user_unit and all(removed(design.policy.unit, log)):
+        return merge([])
+    return merge(measure(design, *factory.frames([log], adjacent=adjacent)).totals)
+
+
 def _pairs(factory: LogFactory, design: Design, log: Log) -> list[Pair]:
-    pair = [merge(measure(design, *factory.frames([log], adjacent=adjacent)).totals) for adjacent in (False, True)]
+    pair = [totals_of_log(factory, design, log, adjacent=adjacent) for adjacent in (False, True)]
     epochs = design.period.epochs
     if epochs is None or not (pair[0].height or pair[1].height):
         return [pair]

@@ -1,11 +1,15 @@
 import json
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 
 from stream_attr.audit import attack, constructions
 from stream_attr.audit.attack import run_audit
+from stream_attr.audit.logs import Event, LogFactory
+from stream_attr.audit.reader import ReaderFindings
+from stream_attr.audit.releases import audit_release
 from stream_attr.core import budgets, calendar, validity
 from stream_attr.release import direct, noise
 from tests.helpers import config_of
@@ -18,7 +22,9 @@ def audit(rule, unit, enforcement="post", lookback="30d", bound=2, **attribution
     settings = {"rule": rule, "lookback": lookback, "weights": weights, **attribution}
     config = config_of(attribution=settings, privacy={"unit": unit, "enforcement": enforcement, "bound": bound})
     # Noise has no seed. With this many trials the weakest bound on ε is near 0.45, dozens of deviations above 0.
-    return run_audit(config, 2, 30_000)
+    # The files do not depend on the policy, and the tests of the command read them.
+    with patch.object(attack, "audit_reader", return_value=ReaderFindings()):
+        return run_audit(config, 2, 30_000)
 
 
 @pytest.mark.parametrize(
@@ -108,7 +114,6 @@ def plant_rows_from_the_data(monkeypatch):
     [
         (plant_the_papers_constant, "move 2 times the bound"),
         (plant_half_the_noise, "leaks at least"),
-        (plant_half_the_noise, "noise is only 0."),
         (plant_a_budget_that_is_forgotten, "times the bound"),
         (plant_a_budget_that_resets_each_window, "times the bound"),
         (plant_rows_from_the_data, "leaks at least"),
@@ -118,7 +123,18 @@ def test_planted_bugs_are_caught(project, monkeypatch, plant, finding):
     project.configure(privacy={"unit": "impression", "enforcement": "pre"})
     plant(monkeypatch)
     ran = project.run("audit", "--json", "--rounds", 1, "--trials", 100_000, status=1)
-    assert finding in "; ".join(json.loads(ran.out)["violations"]) and "does not hold" in ran.err
+    violations = "; ".join(json.loads(ran.out)["violations"])
+    assert finding in violations and "does not hold" in ran.err
+    assert ("noise is only 0." in violations) or plant is not plant_half_the_noise
+
+
+@pytest.mark.parametrize("epsilon", [1, 10**6])
+def test_too_little_noise_is_told_from_the_rounding_of_published_values(monkeypatch, epsilon):
+    factory = LogFactory(config_of(privacy={"bound": 1, "epsilon": epsilon}))
+    log = Event(factory.config.period.start, 0), Event(factory.config.period.start + 1)
+    assert not audit_release(factory, [log], 20_000).too_little_noise
+    plant_half_the_noise(monkeypatch)
+    assert audit_release(factory, [log], 20_000).too_little_noise
 
 
 def test_the_command_on_a_rich_configuration(project):

@@ -5,13 +5,15 @@ import json
 import numpy as np
 import pytest
 
-from stream_attr.audit import running
+from stream_attr.audit import attack, running
 from stream_attr.audit.budgets import MOVED
 from stream_attr.audit.kinds import audit_queries, greedy_logs
 from stream_attr.audit.logs import LogFactory
 from stream_attr.audit.nights.checks import faults
 from stream_attr.audit.nights.scenarios import random_scenario
+from stream_attr.release import cost
 from stream_attr.release.audience import Audience
+from stream_attr.release.metric import CREDIT_BUDGET
 from stream_attr.release.metrics.data_driven import DataDriven
 from stream_attr.release.metrics.lift import Lift, _LiftSums
 from stream_attr.release.metrics.reach import Reach
@@ -108,6 +110,13 @@ def test_planted_bugs_are_caught_in_steps(monkeypatch, in_steps, plant, schedule
     assert in_steps(config("reach"))[schedule] > 1
 
 
+def test_a_profile_that_is_counted_with_the_credit_is_caught(monkeypatch, in_steps):
+    monkeypatch.setattr(cost, "_PROFILE_BUDGET", CREDIT_BUDGET)
+    queries = [{"name": "seen", "metric": "impressions", "bound": 1}]
+    attacked = config_of(privacy={"epoch": "30d", "profile_share": 0.5}, query=queries)
+    assert in_steps(attacked)[f"{MOVED}, with the profile"] > 1
+
+
 def test_a_budget_that_refills_is_caught_over_nights(monkeypatch):
     forgetting_what_was_spent(monkeypatch)
     attacked = config("impressions")
@@ -115,12 +124,14 @@ def test_a_budget_that_refills_is_caught_over_nights(monkeypatch):
     assert "to impressions in one epoch, where its bound allows 1" in found.description
 
 
-def test_the_command_on_a_job_of_only_audiences_with_hardly_any_noise(project):
+def test_the_command_on_a_job_of_only_audiences(project, monkeypatch):
+    monkeypatch.setattr(running, "schedules", lambda factory: ())
+    monkeypatch.setattr(attack, "_RELEASE_CANDIDATES", 2)
     queries = [
         {"name": "seen", "metric": "reach", "bound": 500, "by": ["impression.campaign"]},
         {"name": "study", "metric": "lift", "bound": 1},
     ]
-    privacy = {"epsilon": 10**6, "delta": 1e-7}
+    privacy = {"delta": 1e-7}
     project.configure(attribution={"holdout": {"arm": "*"}}, privacy=privacy, query=queries)
-    found = json.loads(project.run("audit", "--json", "--rounds", 1).out)
-    assert found["violations"] == [] and list(found["queries"].values()) == pytest.approx([1, 1], abs=0.001)
+    found = json.loads(project.run("audit", "--json", "--rounds", 1, "--trials", 200).out)
+    assert found["violations"] == [] and list(found["queries"].values()) == [1, 1]

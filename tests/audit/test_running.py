@@ -69,7 +69,7 @@ def forgetting_budgets_that_expire_with_the_step(monkeypatch):
 
 
 def changing_the_bound_at_once(monkeypatch):
-    monkeypatch.setattr(changes, "_keeping_credit_of", lambda old, new: new)
+    monkeypatch.setattr(changes, "_keeping_credit_of", lambda old, new, queries: new)
 
 
 def charging_the_first_epsilon(monkeypatch):
