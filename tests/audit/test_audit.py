@@ -81,6 +81,8 @@ def test_the_search_finds_a_constant_without_its_construction(monkeypatch):
     monkeypatch.setattr(constructions, "_expiries", lambda stage, size: ())
     monkeypatch.setattr(constructions, "_dilutions", lambda stage, size: ())
     monkeypatch.setattr(attack, "_ROUNDS_PER_SCENARIO", 31)
+    monkeypatch.setattr(attack, "_FILES_PER_ROUND", 0)
+    monkeypatch.setattr(attack, "audit_running", lambda config: [])
     config = config_of(attribution={"rule": "first_touch"}, privacy={"unit": "impression", "bound": 1})
     assert [run_audit(config, rounds, 10).observed for rounds in (1, 30)] == [2, 3]
 
