@@ -10,8 +10,9 @@ from stream_attr.config.model import Config
 from stream_attr.core.calendar import to_datetime
 from stream_attr.core.policy import ONE
 from stream_attr.core.validity import constant
-from stream_attr.errors import excerpt
+from stream_attr.errors import ConfigError, InputError, excerpt
 from stream_attr.loading import load_config
+from stream_attr.release.estimates.lift import POWER, detectable_lift
 from stream_attr.release.joint.group import why_alone
 from stream_attr.reports.guarantee import delta_warning, state_guarantee
 from stream_attr.stepping.raw_data import nightly_retention
@@ -33,6 +34,9 @@ def run(arguments: Namespace) -> None:
         }
         for each in config.calibrations()
     ]
+    detectable = _detectable_lifts(config, arguments.people, arguments.base_rate)
+    for query in queries:
+        query |= {"detectable_lift": detectable[name]} if (name := str(query["name"])) in detectable else {}
     if arguments.json:
         level = {"epsilon": float(config.total_epsilon), "delta": float(config.delta)}
         terms = {"c0": constant(config.policy), "bound": config.policy.bound, **level}
@@ -49,8 +53,33 @@ def run(arguments: Namespace) -> None:
         )
     else:
         print(paragraphs([*state_guarantee(config), _about_stops(config), nightly_retention(config)]))
+        for name, lift in detectable.items():
+            print(f"\n{paragraphs([_about_study(name, lift, arguments)])}")
     for note in _notes(config):
         say(note)
+
+
+def _detectable_lifts(config: Config, people: int | None, base_rate: float | None) -> dict[str, float | None]:
+    if people is None and base_rate is None:
+        return {}
+    studies = [each for each in config.calibrations() if each.query.metric.is_study]
+    if people is None or base_rate is None or not 0 < base_rate < 1:
+        raise InputError("Give both --people and --base-rate, a share above 0 and below 1, such as 0.02.")
+    if not studies or (share := config.policy.holdout_share) is None:
+        raise ConfigError('--people needs a query with metric = "lift", and attribution.holdout_share. Add them.')
+    return {
+        each.query.name: detectable_lift(
+            people, base_rate, float(share), each.noise_scale, capped=each.query.metric.reads_values
+        )
+        for each in studies
+    }
+
+
+def _about_study(name: str, lift: float | None, arguments: Namespace) -> str:
+    given = f"With {arguments.people:,} people under one key and a base rate of {arguments.base_rate:.3g}, {name!r}"
+    if lift is None:
+        return f"{given} is too small to find any lift. Study more people, or give it more ε."
+    return f"{given} finds a lift of {lift:.0%} or more in {POWER:.0%} of studies. A smaller one it will often miss."
 
 
 def _about_stops(config: Config) -> str:
@@ -71,6 +100,7 @@ def _about_stops(config: Config) -> str:
 def _notes(config: Config) -> Iterator[str]:
     if warning := delta_warning(config.delta):
         yield f"{warning} Lower privacy.delta, or declare all keys and remove it."
+    yield from (f"Note: {note[0].lower()}{note[1:]}" for note in config.design.notes())
     if any(query.key_table for query in config.queries):
         yield (
             "Note: the keys and caps in a keys_from table are published as they are. The table must not come from the "

@@ -8,6 +8,13 @@ from stream_attr.cli.flags.common import LOGS, AddCommand, add_json, add_logs, a
 def add_commands(command: AddCommand) -> None:
     check = command("check", "state the guarantee, or say why there is none", "-c shop.toml")
     add_json(check)
+    check.add_argument("--people", type=positive, metavar="N", help="say what lift a study of so many could detect")
+    check.add_argument(
+        "--base-rate",
+        type=float,
+        metavar="SHARE",
+        help="the share who convert without ads; with a cap, their mean value over it",
+    )
 
     audit = command("audit", "attack the configuration with adjacent logs", "-c shop.toml")
     add_json(audit)
