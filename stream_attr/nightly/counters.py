@@ -8,6 +8,7 @@ from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
+from xxhash import xxh3_128
 
 from stream_attr.core.arrays import Mask
 from stream_attr.stepping.counters import KEY_BYTES, SUM, HeldBudgets, table_of
@@ -56,6 +57,12 @@ class CounterStore:
     @property
     def budget_keys(self) -> NDArray[np.bytes_]:
         return self._keys
+
+    @property
+    def budgets_digest(self) -> str:
+        digest = xxh3_128(self._keys.data)
+        digest.update(self._values.data)
+        return digest.hexdigest()
 
     def drop(self, budgets: Mask) -> int:
         self._keys, self._values = self._keys[~budgets], self._values[~budgets]

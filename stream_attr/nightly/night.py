@@ -143,7 +143,8 @@ class Night:
             self.clipped.update(step.clipped)
             done = max(step.following.time - start, 0) / max(until - start, 1)
             self.progress("Attributing", done, self.tally["read"])
-        state.watermark, state.counters = until, self.folder.put("counters", store.encode())
+        state.watermark = until
+        state.keep(self.folder, store)
         merged = merge(totals)
         since = self.timeline.period.windows_closed(self.timeline.at(until - 1).since)
         self.counted[since].update(merged.filter(pl.col("window") >= since)["query"].unique().to_list())

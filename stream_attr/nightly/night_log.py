@@ -37,6 +37,7 @@ class NightLog:
     history: str | None = None
     waiting: int = 0
     # As in `State`.
+    budgets: str = ""
     exported: dict[str, int] = field(default_factory=dict)
     # Users were erased, so the totals of earlier nights cannot be had again.
     erasure: bool = False
@@ -59,6 +60,7 @@ class NightLog:
             heads=night.heads,
             history=history,
             waiting=waiting,
+            budgets=state.budgets,
             exported=state.exported,
             erasure=erasure,
         )

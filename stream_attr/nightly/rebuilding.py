@@ -89,6 +89,10 @@ def _take_nights_again(
     erasures = Erasures.read(ledger)
     # The budgets and the history that were left after an erasure are still checked, and stand in for earlier totals.
     erased_at = max((log.after for log in logs if log.erasure), default=NEVER)
+    # Sums that stay open for an epoch still hold the erased users, and rebuilt ones do not.
+    plans = [plan.config for plan in timeline.onward(checked_from)]
+    lasting_sums = any(plan.profile_share or any(query.metric.by_epoch for query in plan.queries) for plan in plans)
+    sums_differ = lasting_sums and erased_at > checked_from
     for log in logs:
         widths = dict(zip(KINDS, log.widths, strict=True))
         then = replace(timeline, columns={kind: names[: widths[kind]] for kind, names in timeline.columns.items()})
@@ -102,11 +106,12 @@ def _take_nights_again(
         if log.after > log.before:
             totals = night.attribute(log.after)
             checked = max(log.before, timeline.period.start) >= checked_from and log.before >= erased_at
-            if checked and totals_digest(totals) != log.totals:
+            if checked and not sums_differ and totals_digest(totals) != log.totals:
                 raise NotRebuiltError("the logs no longer give the totals that were released")
         night.forget([])
         folder.discard(keep=[each.name for each in state.stored_files()])
-    if (state.counters.checksum if state.counters else "") != head.counters:
+    counters = state.counters.checksum if state.counters else ""
+    if state.budgets != logs[-1].budgets if sums_differ else counters != head.counters:
         raise NotRebuiltError("the logs no longer give the budgets that were spent")
     history, waiting = night.history.digest(state.watermark)
     # Version 0.2 recorded no checksum of the history, so nothing would show what a missing log had added.

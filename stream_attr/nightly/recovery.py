@@ -211,7 +211,7 @@ def _salvage(journal: Journal, head: Head, blank: State) -> State | None:
         with suppress(DamageError):
             folder.verify(segment.file)
             segments.append(segment)
-    return replace(blank, counters=state.counters, segments=segments)
+    return replace(blank, counters=state.counters, budgets=state.budgets, segments=segments)
 
 
 def _commit(

@@ -101,12 +101,15 @@ class Found(NamedTuple):
         return Found(self.segment, self.ranges[part], self.starts[part], self.stops[part])
 
 
-def pair_keys(events: pl.DataFrame) -> Hashes:
+def advertiser_hashes(events: pl.DataFrame) -> Hashes:
     advertiser, _ = number_rows(events.select("advertiser_id"))
     sample = np.empty(advertiser.max(initial=-1) + 1, dtype=np.int64)
     sample[advertiser] = np.arange(events.height)
-    users = stable_hashes(events["user_id"]).astype(np.uint64)
-    return np.asarray((users << np.uint64(32)) | stable_hashes(events["advertiser_id"].gather(sample))[advertiser])
+    return stable_hashes(events["advertiser_id"].gather(sample)).astype(np.uint64)[advertiser]
+
+
+def pair_keys(events: pl.DataFrame) -> Hashes:
+    return np.asarray((stable_hashes(events["user_id"]).astype(np.uint64) << np.uint64(32)) | advertiser_hashes(events))
 
 
 def events_digest(kind: Kind, events: pl.DataFrame, keys: Hashes) -> int:
@@ -201,15 +204,15 @@ class SegmentReader:
                 packed[segment.width].append(b"".join(map(self._map(segment).__getitem__, spans)))
         return [self._unpack(kind, width, packed[width]) for width in sorted(packed, reverse=True)]
 
-    def blocks(self, segment: Segment) -> Iterator[tuple[Hashes, Ints, bytes]]:
+    def blocks(self, segment: Segment) -> Iterator[tuple[Hashes, Ints, memoryview]]:
         """Each as `packed_block` gave it."""
         data = self._map(segment)
         for block in segment.blocks:
             keys, edges = self._index(data, block)
-            yield keys, edges, data[block.rows_offset : block.rows_offset + int(edges[-1])]
+            yield keys, edges, memoryview(data)[block.rows_offset : block.rows_offset + int(edges[-1])]
 
     def read_all(self, segment: Segment) -> Iterator[pl.DataFrame]:
-        return (self._unpack(segment.kind, segment.width, [data]) for _, _, data in self.blocks(segment))
+        return (self._unpack(segment.kind, segment.width, [bytes(data)]) for _, _, data in self.blocks(segment))
 
     def _unpack(self, kind: Kind, width: int, packed: list[bytes]) -> pl.DataFrame:
         return unpack_rows([part for part in packed if part], pl.Schema(list(self._schemas[kind].items())[:width]))

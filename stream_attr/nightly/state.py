@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 
 from stream_attr.core.calendar import NEVER
 from stream_attr.errors import StateError
+from stream_attr.nightly.counters import CounterStore
 from stream_attr.nightly.folder import StateFolder, StoredFile
 from stream_attr.nightly.segments import Block, Segment
 
@@ -49,6 +50,8 @@ class State:
     watermark: int = NEVER
     segments: list[Segment] = field(default_factory=list)
     counters: StoredFile | None = None
+    # A digest of the counters without the open sums.
+    budgets: str = ""
     # By the kinds that they were read for, and their address.
     files: dict[str, KnownFile] = field(default_factory=dict)
     copies: list[LedgerCopy] = field(default_factory=list)
@@ -60,6 +63,9 @@ class State:
     valued: bool = False
     # For each kind, when by the clock a run last found a new file of it.
     exported: dict[str, int] = field(default_factory=dict)
+
+    def keep(self, folder: StateFolder, counters: CounterStore) -> None:
+        self.counters, self.budgets = folder.put("counters", counters.encode()), counters.budgets_digest
 
     def stored_files(self) -> Iterator[StoredFile]:
         yield from (each.file for each in self.segments)

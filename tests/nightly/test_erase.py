@@ -87,6 +87,22 @@ def test_recovery_is_free_and_brings_nobody_back(running, lost, deleted):
     assert spent(running, 0, 4) == 1e6
 
 
+@pytest.mark.parametrize("nights_after", [0, 2])
+def test_sums_that_stay_open_for_the_epoch_do_not_keep_a_rebuild_from_matching(nightly, clock, nights_after):
+    study = {"name": "study", "metric": "lift", "bound": 1}
+    privacy = {"epoch": "4d", "profile_share": 0.1}
+    nightly.configure(privacy=privacy, attribution={"holdout": {"campaign": "none"}}, query=[{"name": "count"}, study])
+    for number in range(2 + nights_after):
+        nightly.usual_day(number, USERS)
+        nightly.advance(number + 1)
+        if number == 1:
+            erase(nightly, GONE)
+    shutil.rmtree(nightly.state)
+    assert "Rebuild the state" in nightly.run("recover").out
+    delete_from_logs(nightly, "ann")
+    assert "cannot be rebuilt" in nightly.run("recover").out
+
+
 def test_after_an_erasure_an_emptied_log_still_refills_no_budget(running):
     erase(running, GONE)
     delete_from_logs(running, "ann")
