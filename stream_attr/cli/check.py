@@ -15,7 +15,7 @@ from stream_attr.loading import load_config
 from stream_attr.release.estimates.lift import POWER, detectable_lift
 from stream_attr.release.joint.group import why_alone
 from stream_attr.reports.guarantee import delta_warning, state_guarantee
-from stream_attr.stepping.raw_data import nightly_retention
+from stream_attr.stepping.raw_data import nightly_retention, stream_retention
 
 
 def run(arguments: Namespace) -> None:
@@ -52,7 +52,11 @@ def run(arguments: Namespace) -> None:
             )
         )
     else:
-        print(paragraphs([*state_guarantee(config), _about_stops(config), nightly_retention(config)]))
+        print(
+            paragraphs(
+                [*state_guarantee(config), _about_stops(config), nightly_retention(config), stream_retention(config)]
+            )
+        )
         for name, lift in detectable.items():
             print(f"\n{paragraphs([_about_study(name, lift, arguments)])}")
     for note in _notes(config):

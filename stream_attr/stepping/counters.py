@@ -7,7 +7,8 @@ deleted.
     c  expiry, table, digest of the counter's name  →  format, then numbers and text
 
 The digest of a user's counter begins with a *tag*, a digest of the user's id alone, by which an erasure finds it. A
-measurement that began before version 0.3 has no tags, since its stored keys cannot be changed.
+measurement that began before version 0.3 has no tags, since its stored keys cannot be changed. The counters of a
+query's own budget are all newer than that, so they always have one.
 
 The table BUDGET lasts for an epoch, and USER_CREDIT and SUM last for a window. A stream's compacted state topic holds
 the same keys and values.
@@ -24,6 +25,7 @@ import polars as pl
 
 from stream_attr.core.arrays import Ints
 from stream_attr.core.columns import json_string
+from stream_attr.release.event_batch import OWN_BUDGET
 from stream_attr.release.totals import TOTALS
 
 FIRST_KEY = b"c"
@@ -92,6 +94,7 @@ def counter_keys(table: bytes, names: pl.DataFrame, expiry: Ints, *, tagged: boo
         return []
     parts = [json_string(pl.col(name).cast(pl.String)) for name in names.columns]
     spelled = names.select(pl.concat_str(parts).cast(pl.Binary)).to_series().to_list()
+    tagged = tagged or OWN_BUDGET in names.columns
     tags = user_tags(names["user_id"]) if tagged else [b""] * names.height
     size = KEY_BYTES - (TAG.stop if tagged else TAG.start)
     return [

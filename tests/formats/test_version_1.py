@@ -131,7 +131,7 @@ def test_sums_watermarks_and_dead_letters():
     assert wire.decode(records("routed")[-1][2])[0].keys() == {"source", "watermark", "counts"}
     assert records("dead-letter")[0][2] == b"not json"
     with pytest.raises(StreamError, match="newer stream-attr"):
-        wire.decode(b'{"format": 3}\n')
+        wire.decode(b'{"format": 4}\n')
 
 
 @pytest.mark.parametrize("topic", ["routed", "history", "state", "sums"])

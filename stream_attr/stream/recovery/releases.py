@@ -27,6 +27,8 @@ from stream_attr.stream.records.checkpoints import ReleaserCheckpoint
 from stream_attr.stream.recovery.numbering import Extent
 
 _TIMES = ("window_start", "window_end")
+# A study's rows start with their epoch, so only its end tells with which window a row was released.
+_END = pl.col("window_end")
 _PLAIN_FIELDS = pl.Struct(
     {name: pl.String if name in _TIMES else dtype for name, dtype in ROWS.items() if name != "key"}
 )
@@ -84,10 +86,10 @@ async def find_releases(
     found.behind, found.seen = bool(found.findings), missing[-1].stop if missing else held
     for config, windows in (span for each in missing for span in timeline.spans(each)):
         start, end = period.windows.edge(windows.start), period.window_end(windows.stop - 1)
-        own = rows.filter(pl.col("window_start").is_between(start, end, closed="left"))
+        own = rows.filter(_END.is_between(start, end, closed="right"))
         terms = Terms.of(config, state_guarantee(config, exact=manifest.exact), exact=manifest.exact)
         found.lost.append(Lost(start, end, own, terms))
-        found.marks += _absent(own, start, end)
+        found.marks += _absent(period, own, start, end)
     if missing:
         found.notes.append(_describe(found, reports, rows, _matches(period, rows, checkpoint)))
     return found
@@ -101,7 +103,7 @@ def rows_on_topic(config: Config, releases: Sequence[Release]) -> list[bytes]:
         if not admin.describe([reports.topic]):
             return []
         end = admin.high_water(reports)
-    spans = [pl.col("window_start").is_between(each.start, each.end, closed="left") for each in releases]
+    spans = [_END.is_between(each.start, each.end, closed="right") for each in releases]
 
     async def read() -> list[pl.DataFrame]:
         return [
@@ -129,19 +131,19 @@ async def _published(
     parts, oldest, seen_until = [ROWS.to_frame()], None, NEVER
     async for batch in read_range(kafka, reports, *extent):
         rows = _parse([each.value for each in batch], reports)
-        oldest = rows["window_start"][0] if oldest is None and rows.height else oldest
-        parts.append(rows.filter(pl.col("window_start") >= since))
+        oldest = rows["window_end"][0] if oldest is None and rows.height else oldest
+        parts.append(rows.filter(since < _END))
     # A reader that does not wait for commits has seen the aborted rows too.
     async for batch in read_range(kafka, reports, *extent, committed=False):
         seen_until = max([seen_until, *_parse([each.value for each in batch], reports)["window_end"].unique()])
     rows = pl.concat(parts).unique(maintain_order=True)
-    doubtful = set(rows.filter(pl.struct("query", "window_start", "key").is_duplicated())["window_start"])
+    doubtful = set(rows.filter(pl.struct("query", "window_end", "key").is_duplicated())["window_end"])
     if extent.first:
         # Retention may have taken some rows of the oldest window.
         doubtful.add(oldest)
     if checkpoint and checkpoint.published and rows.height:
-        doubtful.add(rows["window_start"].max())
-    return rows.filter(~pl.col("window_start").is_in(list(doubtful - {None}))), seen_until
+        doubtful.add(rows["window_end"].max())
+    return rows.filter(~_END.is_in(list(doubtful - {None}))), seen_until
 
 
 def _parse(lines: list[bytes | None], reports: Partition) -> pl.DataFrame:
@@ -162,8 +164,8 @@ def _parse(lines: list[bytes | None], reports: Partition) -> pl.DataFrame:
     )
 
 
-def _absent(rows: pl.DataFrame, start: int, end: int) -> list[Mark]:
-    present = rows.select(_TIMES).unique().sort("window_start").rows()
+def _absent(period: Period, rows: pl.DataFrame, start: int, end: int) -> list[Mark]:
+    present = [(period.windows.floor(each - 1), each) for each in rows["window_end"].unique().sort()]
     edges = [start, *(edge for window in present for edge in window), end]
     return [
         Mark("withheld", low, high, ROWS_LOST) for low, high in zip(edges[::2], edges[1::2], strict=True) if low < high
@@ -173,7 +175,7 @@ def _absent(rows: pl.DataFrame, start: int, end: int) -> list[Mark]:
 def _matches(period: Period, rows: pl.DataFrame, checkpoint: ReleaserCheckpoint | None) -> bool:
     if not checkpoint or not checkpoint.last or checkpoint.last_from is None:
         return False
-    newest = rows.filter(pl.col("window_start") >= period.windows.edge(checkpoint.last_from))
+    newest = rows.filter(period.windows.edge(checkpoint.last_from) < _END)
     return records.checksum(records.encode_rows(newest)) == checkpoint.last[1]
 
 

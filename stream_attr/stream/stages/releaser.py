@@ -153,7 +153,7 @@ class Releaser(Task[ReleaserCheckpoint]):
             )
             rows = config.design.draw(windows, totals, exact=manifest.exact)
             # Which windows close together depends on the data, so the order of the rows must not show it.
-            return rows.sort("window_start", maintain_order=True)
+            return rows.sort("window_end", maintain_order=True)
 
         ledger, last = self._ledger, self.checkpoint.last
         number = last[0] + 1 if last else 0
