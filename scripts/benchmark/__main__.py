@@ -6,7 +6,7 @@ import logging
 import tempfile
 from pathlib import Path
 
-from scripts.benchmark import accuracy, backlog, files, joint, limits, live, nightly, registry, shapes, years
+from scripts.benchmark import accuracy, audiences, backlog, files, joint, limits, live, nightly, registry, shapes, years
 from scripts.support.install import ROOT
 from scripts.support.servers import Kafka, Redis, free_port
 
@@ -18,11 +18,14 @@ ON_FILES = {
     "hot": files.hot_user,
     "nights": nightly.nights,
     "years": years.years,
+    "reach": audiences.replay,
+    "reach-nights": audiences.nights,
 }
 ON_TOPICS = [
     "worker",
     "wide-worker",
     "nested-worker",
+    "reach-worker",
     "registry",
     "wide-topics",
     "two-workers",
@@ -78,6 +81,8 @@ if set(parts) & set(ON_TOPICS):
                 backlog.worker(*stage, work, events, "wide")
             if "nested-worker" in parts:
                 backlog.worker(*stage, work, events, "nested")
+            if "reach-worker" in parts:
+                audiences.worker(*stage, work, events)
             if "registry" in parts:
                 registry.formats(*stage, work, events)
             if "wide-topics" in parts:

@@ -84,9 +84,11 @@ def ours(
     partitions: int = topics.PARTITIONS,
     workers: int = 1,
     send: Callable[[Lab], None] | None = None,
+    queries: Sequence[object] = SETTINGS["query"],
 ) -> tuple[Cost, Triples]:
     """`send` fills the input topics in place of `publish`."""
     settings = merged(SETTINGS, {"kafka": {"partitions": partitions}, "stream": {"session_timeout": "10s"}})
+    settings["query"] = list(queries)
     logs = ["--impressions", log / f"impressions.{suffix}", "--conversions", log / f"conversions.{suffix}"]
     with Lab(kafka.address, redis.url, scratch / f"ours-{time.monotonic_ns()}", settings) as lab:
         expected, _ = lab.replay(*logs)

@@ -3,7 +3,7 @@
 import fcntl
 import os
 import secrets
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -57,6 +57,14 @@ class StateFolder:
         with naming(self.locate(name)):
             self.locate(name).write_bytes(data)
         return StoredFile(name, digest)
+
+    def put_pieces(self, prefix: str, pieces: Iterable[bytes | memoryview]) -> StoredFile:
+        name, digest = self.create(prefix), xxh3_128()
+        with naming(self.locate(name)), self.locate(name).open("wb") as file:
+            for piece in pieces:
+                digest.update(piece)
+                file.write(piece)
+        return StoredFile(name, digest.hexdigest())
 
     def get(self, file: StoredFile) -> bytes:
         with self._reading(file):

@@ -16,6 +16,8 @@ from stream_attr.stepping.expiry import history_needed
 
 _ADVERTISER_BITS = np.uint64(2**32 - 1)
 _LOADED_BYTES = 12 << 20
+# Where each of these lies in each segment is held in memory. A plan that wakes on impressions asks for millions.
+_RANGES_AT_ONCE = 100_000
 
 
 class StoredHistory:
@@ -85,6 +87,11 @@ class StoredHistory:
         if pending.is_empty():
             return
         lows, highs = self._ranges(pending["key"].to_numpy())
+        users = np.flatnonzero(opens_run((lows >> np.uint64(32)).view(np.int64)))
+        for low, high in pairwise([*users[opens_run(users // _RANGES_AT_ONCE)].tolist(), len(lows)]):
+            yield from self._load(lows[low:high], highs[low:high])
+
+    def _load(self, lows: Hashes, highs: Hashes) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
         oldest = history_needed(self._timeline, self._span[0])
         needed = [each for each in self._segments if each.newest >= oldest and each.first < self._span[1]]
         found = [

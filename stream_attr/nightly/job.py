@@ -94,7 +94,7 @@ def run_advance(config: Config, given: Given, until: int | None, options: Option
                 until = max(before, edge, timeline.period.start)
                 night.take_in(logs, until, rejected, options.memory, widened=widened)
             now = FOREVER if options.simulate else options.now or _now()
-            state.exported |= {kind: now for log in night.fresh for kind in log.kinds}
+            state.exported |= dict.fromkeys(night.exported, now)
             for note in unfinished_notes(night.fresh):
                 options.warn(note)
             if due and not options.allow_empty:

@@ -11,6 +11,7 @@ import polars as pl
 
 from stream_attr.config.plans import Timeline
 from stream_attr.core.calendar import FOREVER, NEVER
+from stream_attr.core.columns import Kind
 from stream_attr.errors import InputError
 from stream_attr.events.reader import Log, Progress, read_logs
 from stream_attr.ledger.erasures import NO_ERASURES, Erasures
@@ -67,6 +68,8 @@ class Night:
     read: Sequence[Log] = ()
     fresh: Sequence[Log] = ()
     newest: int = NEVER
+    # The kinds of which a file has come or changed its size. A file that was only touched is no export.
+    exported: set[Kind] = field(default_factory=set)
     # The size and the `head_digest` of each log that was read, by which a rebuild finds it.
     sizes: list[int] = field(default_factory=list)
     heads: list[str] = field(default_factory=list)
@@ -88,6 +91,8 @@ class Night:
         self._check_mapping(logs, reading, until, memory)
         self.read = [log for log in logs if must_read(log, self._known(log), reading)]
         self.fresh = [log for log in self.read if is_new(log, self._known(log))]
+        resized = (log for log in self.fresh if not (known := self._known(log)) or known.size != log.source.size)
+        self.exported = {kind for log in resized for kind in log.kinds}
         self.sizes = [log.source.size for log in self.read]
         self.heads = [head_digest(log.source, log.source.size) for log in self.read]
         self.tally["skipped_files"], state.valued = len(logs) - len(self.read), reads_values(self.timeline)
@@ -101,7 +106,9 @@ class Night:
         self.tally.update(self.findings.tally + intake.tally)
         self.newest = intake.newest
         state.files |= {
-            key: KnownFile(str(log.source.stamp), reading, intake.newest) for log in self.read if (key := log_key(log))
+            key: KnownFile(str(log.source.stamp), reading, intake.newest, log.source.size)
+            for log in self.read
+            if (key := log_key(log))
         }
 
     def _known(self, log: Log) -> KnownFile | None:
@@ -133,7 +140,7 @@ class Night:
     def attribute(self, until: int, on_triples: TripleSink | None = None) -> pl.DataFrame:
         """The exact totals of the windows from the watermark to `until`."""
         state, history = self.state, self.history
-        store = CounterStore.decode(self.folder.get(state.counters)) if state.counters else CounterStore()
+        store = CounterStore.open(self.folder, state.counters)
         start = max(state.watermark, self.timeline.period.start)
         first, totals = max(state.watermark, min(state.withheld_until, until)), []
         for step in steps_until(self.timeline, store, history, first, until, on_triples):

@@ -28,6 +28,8 @@ class KnownFile(NamedTuple):
     reading: Reading
     # The time of the newest event that the run which read it took in. The entry is dropped with that event.
     newest: int
+    # Version 0.2 did not record it.
+    size: int | None = None
 
 
 class LedgerCopy(NamedTuple):
@@ -65,7 +67,7 @@ class State:
     exported: dict[str, int] = field(default_factory=dict)
 
     def keep(self, folder: StateFolder, counters: CounterStore) -> None:
-        self.counters, self.budgets = folder.put("counters", counters.encode()), counters.budgets_digest
+        self.counters, self.budgets = folder.put_pieces("counters", counters.pieces()), counters.budgets_digest
 
     def stored_files(self) -> Iterator[StoredFile]:
         yield from (each.file for each in self.segments)
@@ -85,8 +87,8 @@ class State:
             "segments": [Segment(**each) for each in record["segments"]],
             "counters": record["counters"] and StoredFile(*record["counters"]),
             "files": {
-                key: KnownFile(stamp, Reading(*reading), newest)
-                for key, (stamp, reading, newest) in record["files"].items()
+                key: KnownFile(stamp, Reading(*reading), *rest)
+                for key, (stamp, reading, *rest) in record["files"].items()
             },
             "copies": [LedgerCopy(name, key, StoredFile(*file), end) for name, key, file, end in record["copies"]],
         }

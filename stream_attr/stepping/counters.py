@@ -114,10 +114,18 @@ class Counters:
         # several rounds. Each round must see what earlier ones spent, even of a budget that expires with the step.
         self._current: dict[bytes, bytes | None] = {}
         self.changes: dict[bytes, bytes | None] = {}
+        # Whether the step has added to a counter that expires with it, and so is not among the changes.
+        self._has_unstored = False
+
+    def forget_reads(self) -> None:
+        """Frees what can be read again from the store and the changes."""
+        if not self._has_unstored:
+            self._current = {}
 
     def _values(self, keys: list[bytes]) -> list[bytes | None]:
         unread = sorted(set(keys).difference(self._current))
         self._current.update(zip(unread, self._store.get(unread), strict=True))
+        self._current.update((key, self.changes[key]) for key in self.changes.keys() & unread)
         return [self._current[key] for key in keys]
 
     def read(self, table: bytes, names: pl.DataFrame, expiry: Ints) -> Ints:
@@ -131,6 +139,7 @@ class Counters:
         keys = counter_keys(table, names, expiry, tagged=self._tagged)
         for key, value, amount in zip(keys, self._values(keys), amounts.tolist(), strict=True):
             self._current[key] = _VERSION + b"%d" % (amount + (int(value.removeprefix(_VERSION)) if value else 0))
+        self._has_unstored |= not lasting.all()
         self.changes.update((key, self._current[key]) for key in compress(keys, lasting.tolist()))
 
     def add_sums(self, totals: pl.DataFrame, window_ends: Ints) -> pl.DataFrame:

@@ -129,6 +129,7 @@ def take_step(
         due = {kind: first.reached_by(events[kind]) & ~following.reached_by(events[kind]) for kind in design.wakes_on}
         impressions, conversions = (timeline.arrange(kind, events[kind]) for kind in KINDS)
         measured = measure(design, impressions, conversions, due=due, carried=carried, on_triples=on_triples)
+        counters.forget_reads()
         totals += measured.totals
         tally.update(measured.tally)
         undeclared.update(measured.undeclared)

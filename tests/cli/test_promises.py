@@ -15,20 +15,22 @@ LOGS = "--impressions --conversions --events"
 FLAGS = {
     "demo": "--out",
     "init": "--from",
-    "check": "--json",
+    "check": "--json --people --base-rate",
+    "erase": "--users",
     "replay": f"{LOGS} --out --exact --new-release --triples --rejected --max-rejected --memory-mib --dry-run",
     "advance": (
         f"{LOGS} --out --exact --triples --rejected --max-rejected --memory-mib --dry-run --until --allow-empty "
         "--resume --simulate"
     ),
-    "recover": "--yes --charge-again --withhold --logs",
+    "recover": "--yes --charge-again --withhold --logs --published --drop-damaged-rows",
     "apply": "",
     "completion": "",
     "publish": LOGS,
     "worker": "--exact",
     "status": "--json",
     "reports": (
-        "--query --since --until --sum-over --all --follow --format --out --where --split-by --ratios --facts --adjust"
+        "--query --since --until --sum-over --all --follow --format --out --where --split-by --ratios --facts --adjust "
+        "--to --table --exact"
     ),
     "audit": "--json --rounds --trials",
     "tune": f"{LOGS} --max-rejected --out --from-reports",

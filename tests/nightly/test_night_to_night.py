@@ -107,6 +107,15 @@ def test_a_stray_row_in_last_nights_file_does_not_pass_for_tonights_export(shop,
         shop.run("recover", "--yes")
 
 
+def test_a_touched_file_does_not_pass_for_tonights_export(shop, monkeypatch):
+    buy(shop, "a", ["y"])
+    old = buy(shop, "a", ["x"], number=1)
+    for until in (1, 2):
+        monkeypatch.setattr(job, "_now", lambda until=until: START + (24 * until + 3) * HOUR)
+        night(shop, until, status=until - 1)
+        old.touch()
+
+
 def test_catching_up_commits_as_it_goes_and_delivers_all(shop, monkeypatch):
     monkeypatch.setattr(job, "_CELLS_IN_A_RELEASE", 2)
     monkeypatch.setattr(job, "_CELLS_IN_A_COMMIT", 4)

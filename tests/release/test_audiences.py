@@ -2,6 +2,7 @@
 
 import json
 import random
+import shutil
 from collections import Counter
 from fractions import Fraction
 
@@ -14,6 +15,7 @@ from stream_attr.core.arrivals import mark_late
 from stream_attr.core.calendar import DAY, SECOND, iso
 from stream_attr.core.columns import ARRIVAL, event_schema
 from stream_attr.errors import ConfigError
+from stream_attr.nightly import counters, history
 from stream_attr.release.cost import delta_draws, epoch_cost, epsilon_draws
 from stream_attr.release.measure import measure
 from stream_attr.release.totals import merge
@@ -154,7 +156,11 @@ def test_a_replay_agrees_with_the_reference(project, unit, joint):
 
 
 @UNITS
-def test_nightly_runs_agree_with_late_events_and_a_change_of_plan(project, unit):
+def test_nightly_runs_agree_with_late_events_and_a_change_of_plan(project, unit, monkeypatch):
+    if unit == "user":
+        for name, small in (("_MOST_BYTES_IN_MEMORY", 0), ("_BLOCK", 4), ("_CHUNK", 32)):
+            monkeypatch.setattr(counters, name, small)
+        monkeypatch.setattr(history, "_RANGES_AT_ONCE", 45)
     events = random_events(2, lambda window, _: window * WINDOW)
     for night in range(WINDOWS):
         configure(project, *(ALL if night < 2 else CHANGED), unit=unit)
@@ -405,3 +411,21 @@ def test_the_end_cannot_move_within_a_study_that_has_begun():
         with pytest.raises(ConfigError, match=f"The study 'study' has begun.*{remedy}"):
             change_in_mid_epoch(ending(before), ending(after))
     assert change_in_mid_epoch(ending(40_000), ending(DAY // 1000)).complete_since == START + 10 * SECOND
+
+
+def test_a_study_is_found_though_it_starts_before_its_release(project):
+    events = random_events(6)
+    configure(project, STUDY, epoch="40s")
+    for night in range(4):
+        logs = hand_in(project, night, [each for each in events if each.time // WINDOW == night])
+        if night == 3:
+            shutil.copytree(project.folder, before := project.folder.with_name("before"))
+        project.run("advance", *logs, "--until", moment((night + 1) * WINDOW), "--out", project.out)
+    for since, until, count in ((0, 4, 4), (0, 3, 0), (3, 4, 4)):
+        span = "--since", moment(since * WINDOW), "--until", moment(until * WINDOW)
+        assert len(project.run("reports", "--format", "jsonl", *span).rows) == count
+    for name in ("ledger.db", "state"):
+        (project.folder / name).rename(project.folder / f"newer-{name}")
+        (before / name).rename(project.folder / name)
+    refused = project.run("advance", *logs, "--until", moment(EPOCH), "--out", project.out, status=1)
+    assert "drawing them again would spend the budget twice" in refused.err
