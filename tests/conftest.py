@@ -15,8 +15,21 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+# The fixtures that start a server, a browser or Java, and the parameters that ask for one.
+SERVICES = {"kafka", "redis", "postgresql", "browser", "firefox", "endpoint", "second", "connect_records"}
+
+
+def needs_a_service(item):
+    parameters = item.callspec.params.values() if hasattr(item, "callspec") else ()
+    wanted = {*item.fixturenames, *(each for each in parameters if isinstance(each, str))}
+    return bool(wanted & SERVICES) or item.path.name in ("test_security.py", "test_services.py", "test_cluster.py")
+
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The stream's tests mostly wait. Started first, they do so while the others compute."""
+    for item in filter(needs_a_service, items):
+        item.add_marker("service")
+    # The stream's tests mostly wait. Started first, they do so while the others compute.
     items.sort(key=lambda item: item.path.parent.name != "stream")
 
 

@@ -9,6 +9,7 @@ from stream_attr.cli.console import paragraphs
 from stream_attr.config.model import Config
 from stream_attr.core.columns import KINDS
 from stream_attr.errors import InputError
+from stream_attr.events.values.digits import plain_digits
 from stream_attr.events.values.text import clean_text
 from stream_attr.loading import load_config
 from stream_attr.nightly import erasing
@@ -47,6 +48,8 @@ def _read_ids(path: Path, config: Config) -> pl.Series:
     ids = clean_text(pl.Series("user_id", text.replace("\r", "\n").split("\n"))).drop_nulls()
     if ids.is_empty():
         raise InputError(f"{path} has no id. Write one user id on each line. Nothing was erased.")
+    with_digits = {bool(config.inputs[kind].cleaning("user_id").digits) for kind in KINDS}
+    ids = pl.concat([plain_digits(ids).drop_nulls() if digits else ids for digits in with_digits])
     spelled = {None: ids, "lower": ids.str.to_lowercase(), "upper": ids.str.to_uppercase()}
     cases = {config.inputs[kind].cleaning("user_id").case for kind in KINDS}
     return pl.concat([spelled[case] for case in cases]).unique()

@@ -190,7 +190,7 @@ class KindMapper:
         return Request(
             names=(*self.columns(list(self._fields)), *self._tested),
             required=tuple(name for name, _ in self.needs()),
-            json_only=frozenset(self.columns(BUDGET_FIELDS) if self.settings.keeps_former_ids else ()),
+            json_only=frozenset(self.columns(list(self._fields)) if self.settings.keeps_former_ids else ()),
             never_boolean=frozenset(self.columns([*REQUIRED[self.kind], "id"])),
             comma_decimals=frozenset(self.columns(number) if self.dialect.decimal == "," else ()),
             times=frozenset(time.columns if plain_time else ()) - as_text_too,

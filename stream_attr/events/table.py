@@ -63,7 +63,7 @@ class Request:
     packed_decimals: bool = True
     # Required columns that a file may lack, each with those that can stand in for it.
     stand_ins: tuple[tuple[str, tuple[str, ...]], ...] = ()
-    # These paths reach into JSON but not into a URL or a list, since a name that began before 0.3 keeps its ids.
+    # These paths reach into JSON only. A name that began before 0.3 has stored its rows without what a URL would give.
     json_only: frozenset[str] = frozenset()
 
     def serving_for(self, name: str) -> tuple[str, ...]:

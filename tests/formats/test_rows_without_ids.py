@@ -8,6 +8,10 @@ from pathlib import Path
 
 import pytest
 
+from stream_attr.config.id_reading import with_former_ids
+from stream_attr.events.reader import open_logs, read_logs
+from tests.helpers import config_of
+
 KEPT = Path(__file__).parent / "v2" / "rows_without_ids"
 
 
@@ -42,3 +46,17 @@ def test_the_replay_keeps_its_rule_for_copies_and_says_so(project, run):
     said = run("replay", "replay.toml")
     assert "stored report, at no charge" in said and "1 rows without an id stand in more than one file" in said
     assert round(project.rows[0]["value"]) == 3
+
+
+def test_a_path_into_a_url_stays_empty_under_its_name_as_in_the_rows_that_it_stored(project):
+    config = config_of(
+        input={"conversions": {"columns": {"source": "url.utm"}}},
+        query=[{"name": "n", "where": {"conversion.source": "x"}}],
+    )
+    log = project.write(
+        "c.csv", "timestamp,user_id,advertiser_id,url\n2026-01-01T02:00:00Z,a,s,https://e.example/?utm=x\n"
+    )
+    for reading, expected in ((config, "x"), (with_former_ids(config), None)):
+        with open_logs(reading, {"conversion": [log]}) as logs:
+            ((_, chunk),) = read_logs(logs, lambda events: events.frame["source"].item())
+        assert chunk.batches == [expected]
