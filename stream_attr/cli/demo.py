@@ -5,7 +5,7 @@ from importlib.resources import files
 from pathlib import Path
 
 from stream_attr.cli.console import say
-from stream_attr.cli.demo_platform import Logs, campaign_table, make_logs, shop_exports, spend_table
+from stream_attr.cli.demo_platform import TRUE_LIFT, Logs, campaign_table, make_logs, shop_exports, spend_table
 from stream_attr.cli.outcome import show
 from stream_attr.config.model import Config
 from stream_attr.errors import AlreadyReleasedError
@@ -42,16 +42,18 @@ def run(arguments: Namespace) -> None:
     _publish(config, campaign / "spend.csv", out, Selection())
     _publish(config, campaign / "spend.csv", out / "advertisers", Selection(split_by="advertiser_id"))
     show(config, outcome, out)
+    say(f"The ads make a journey {TRUE_LIFT:.0%} likelier to convert. See whether the page's lift study finds that.")
     say(f"Each advertiser's own report is in {out / 'advertisers'}.")
     say(f"The synthetic logs, their configuration and its ledger are in {campaign}.")
 
 
 def _write_logs(folder: Path, logs: Logs) -> dict[str, list[Path]]:
     folder.mkdir(exist_ok=True)
-    paths = {kind: folder / f"{kind}s.csv" for kind in ("impression", "conversion")}
-    for path, events in zip(paths.values(), logs, strict=True):
+    paths = [folder / f"{name}.csv" for name in logs._fields]
+    for path, events in zip(paths, logs, strict=True):
         events.write_csv(path, datetime_format="%Y-%m-%dT%H:%M:%SZ")
-    return {kind: [path] for kind, path in paths.items()} | {"both": []}
+    impressions, conversions, withheld = paths
+    return {"impression": [impressions, withheld], "conversion": [conversions], "both": []}
 
 
 def _publish(config: Config, spend: Path, out: Path, selection: Selection) -> None:

@@ -2,7 +2,10 @@
 
 A *journey* is one user's meeting with one campaign: a few impressions over some days, and perhaps a conversion after
 the last. Journeys tend to open on video and end on search, so attribution models disagree. A few regulars make many
-journeys, so the bound removes something.
+journeys, so the bound removes something. People click and buy far more often than real ones, to keep the logs small.
+
+A fifth of the users are a control group, whose ads are withheld. Some of them convert all the same, so the ads' true
+effect is known: it is TRUE_LIFT.
 """
 
 from typing import NamedTuple
@@ -15,14 +18,14 @@ from stream_attr.core.calendar import DAY
 
 _CAMPAIGNS = pl.DataFrame(
     [
-        # Its share of the journeys, their chance to convert, a usual order, the cap on one, and a click's price.
-        ("bikes", "winter-sale", 0.17, 0.40, 120, 250, 1.10),
-        ("bikes", "e-bikes", 0.06, 0.18, 170, 350, 1.30),
-        ("books", "new-year", 0.26, 0.54, 24, 50, 0.30),
-        ("books", "audiobooks", 0.13, 0.32, 14, 30, 0.25),
-        ("books", "poetry", 0.01, 0.01, 12, 30, 0.10),
-        ("coffee", "subscriptions", 0.24, 0.50, 32, 70, 0.45),
-        ("coffee", "grinders", 0.13, 0.24, 70, 150, 0.60),
+        # Its share of the journeys, their chance to convert, a usual order, the cap on one, and a journey's price.
+        ("bikes", "winter-sale", 0.17, 0.40, 120, 250, 11.0),
+        ("bikes", "e-bikes", 0.06, 0.18, 170, 350, 13.0),
+        ("books", "new-year", 0.26, 0.54, 24, 50, 3.0),
+        ("books", "audiobooks", 0.13, 0.32, 14, 30, 2.5),
+        ("books", "poetry", 0.01, 0.01, 12, 30, 1.0),
+        ("coffee", "subscriptions", 0.24, 0.50, 32, 70, 4.5),
+        ("coffee", "grinders", 0.13, 0.24, 70, 150, 6.0),
     ],
     ["advertiser_id", "campaign", "share", "chance", "order", "value_cap", "price"],
     orient="row",
@@ -36,7 +39,9 @@ _PUBLISHERS = {
     "podcasts": (0.078, 0.029),
     "games": (0.002, 0.001),
 }
-_JOURNEYS, _CLICKS = 90_000, 900_000
+_JOURNEYS, _CLICK_RATE = 90_000, 0.3
+# The control group's journeys, and how much likelier a journey is to convert if its ads are shown.
+_WITHHELD_JOURNEYS, TRUE_LIFT = 22_500, 0.25
 _USERS, _REGULARS, _REGULARS_SHARE = 400_000, 700, 0.24
 _MINUTE = DAY // 1440
 
@@ -44,6 +49,8 @@ _MINUTE = DAY // 1440
 class Logs(NamedTuple):
     impressions: pl.DataFrame
     conversions: pl.DataFrame
+    # The ads that the control group would have seen.
+    withheld: pl.DataFrame
 
 
 def campaign_table() -> pl.DataFrame:
@@ -55,25 +62,43 @@ def spend_table(start: int, end: int) -> pl.DataFrame:
     """What each campaign bought each day."""
     pace = _pace(start, end)
     days = pl.DataFrame({"date": _times(start + np.arange(len(pace)) * DAY).dt.date(), "pace": pace})
-    clicks = (pl.col("pace") * pl.col("share") * _CLICKS).round().cast(pl.Int64)
+    spend = pl.col("pace") * pl.col("share") * _JOURNEYS * pl.col("price")
     return days.join(_CAMPAIGNS, how="cross", maintain_order="left_right").select(
-        "date", "advertiser_id", "campaign", spend=(clicks * pl.col("price")).round(2), clicks=clicks
+        "date", "advertiser_id", "campaign", spend=spend.round(2)
     )
 
 
 def make_logs(start: int, end: int, seed: int) -> Logs:
     random = np.random.default_rng(seed)
-    pace = _pace(start, end)
-    ends = start + random.choice(len(pace), _JOURNEYS, p=pace) * DAY + random.integers(0, DAY, _JOURNEYS)
-    regular = random.random(_JOURNEYS) < _REGULARS_SHARE
-    users = np.where(regular, random.integers(0, _REGULARS, _JOURNEYS), random.integers(0, _USERS, _JOURNEYS))
-    campaigns = random.choice(_CAMPAIGNS.height, _JOURNEYS, p=_CAMPAIGNS["share"].to_numpy())
-    journeys = _CAMPAIGNS[campaigns].with_columns(user_id="u" + pl.Series(users).cast(pl.String))
+    views, conversions = _journeys(random, start, end, 1.0, "test")
+    withheld, unaided = _journeys(random, start, end, _WITHHELD_JOURNEYS / _JOURNEYS, "control")
+    clicks = views.filter(random.random(views.height) < _CLICK_RATE).with_columns(
+        pl.col("timestamp").dt.offset_by("20s"), type=pl.lit("click")
+    )
+    return Logs(
+        _with_ids(pl.concat([views, clicks]), f"i{seed}-"),
+        _with_ids(pl.concat([conversions, unaided]), f"c{seed}-"),
+        _with_ids(withheld, f"w{seed}-"),
+    )
 
-    lengths = 1 + random.poisson(1.2, _JOURNEYS)
-    journey = np.repeat(np.arange(_JOURNEYS), lengths)
+
+def _journeys(
+    random: np.random.Generator, start: int, end: int, size: float, arm: str
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The views and the conversions of one arm, which is `size` times the test arm and alike in all else."""
+    count, everyone, regulars = (round(number * size) for number in (_JOURNEYS, _USERS, _REGULARS))
+    first_user, chance = (0, 1.0) if arm == "test" else (_USERS, 1 / (1 + TRUE_LIFT))
+    pace = _pace(start, end)
+    ends = start + random.choice(len(pace), count, p=pace) * DAY + random.integers(0, DAY, count)
+    regular = random.random(count) < _REGULARS_SHARE
+    users = np.where(regular, random.integers(0, regulars, count), random.integers(0, everyone, count))
+    campaigns = random.choice(_CAMPAIGNS.height, count, p=_CAMPAIGNS["share"].to_numpy())
+    journeys = _CAMPAIGNS[campaigns].with_columns(user_id="u" + pl.Series(first_user + users).cast(pl.String))
+
+    lengths = 1 + random.poisson(1.2, count)
+    journey = np.repeat(np.arange(count), lengths)
     position = np.arange(len(journey)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
-    steps = random.exponential(DAY, _JOURNEYS).astype(np.int64)
+    steps = random.exponential(DAY, count).astype(np.int64)
     times = ends[journey] - (lengths[journey] - 1 - position) * steps[journey] - _MINUTE
     opening, later = (
         random.choice(len(_PUBLISHERS), len(journey), p=shares) for shares in zip(*_PUBLISHERS.values(), strict=True)
@@ -84,19 +109,26 @@ def make_logs(start: int, end: int, seed: int) -> Logs:
         advertiser_id="advertiser_id",
         publisher_id=pl.Series(list(_PUBLISHERS)).gather(np.where(position == 0, opening, later)),
         campaign="campaign",
+        type=pl.lit("view"),
+        arm=pl.lit(arm),
     )
+    # The logs open at `start`, so the first journeys have only their later views.
+    impressions = impressions.filter((times >= start) | (position == lengths[journey] - 1))
     conversions = journeys.select(
         timestamp=_times(ends),
         user_id="user_id",
         advertiser_id="advertiser_id",
-        value=(pl.col("order") * pl.Series(random.lognormal(0, 0.5, _JOURNEYS))).round(2),
-    ).filter(random.random(_JOURNEYS) < journeys["chance"].to_numpy())
-    return Logs(_with_ids(impressions, f"i{seed}-"), _with_ids(conversions, f"c{seed}-"))
+        value=(pl.col("order") * pl.Series(random.lognormal(0, 0.5, count))).round(2),
+    ).filter(random.random(count) < chance * journeys["chance"].to_numpy())
+    return impressions, conversions
 
 
 def shop_exports(logs: Logs) -> dict[str, pl.DataFrame]:
     """One advertiser's part of the logs, as its own tools would export it. By file name."""
-    clicks, orders = (events.filter(advertiser_id="coffee") for events in logs)
+    clicks = logs.impressions.filter(advertiser_id="coffee", type="view")
+    orders = logs.conversions.filter(advertiser_id="coffee").join(
+        logs.withheld, on="user_id", how="anti", maintain_order="left"
+    )
     return {
         "clicks.csv": clicks.select(
             click_id="id", click_time="timestamp", customer_id="user_id", channel="publisher_id", campaign="campaign"

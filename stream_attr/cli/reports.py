@@ -20,6 +20,7 @@ from stream_attr.reports.dates import calendar_span, span_text
 from stream_attr.reports.declared import crossed_keys, declared_values
 from stream_attr.reports.facts import Facts
 from stream_attr.reports.folder import REPORT_FILES, publish
+from stream_attr.reports.keys import OWN_FIELDS
 from stream_attr.reports.places import open_place
 from stream_attr.reports.raw_data import folder_warnings
 from stream_attr.reports.released import History, Released
@@ -41,7 +42,7 @@ Delivery = Callable[[History, Report], None]
 
 def run(arguments: Namespace) -> None:
     config = load_config(arguments.config)
-    arguments.ratios |= arguments.facts is not None
+    arguments.ratios |= arguments.facts is not None and (bool(arguments.out) or not arguments.lift)
     _check_flags(arguments)
     selection = Selection.of(
         config,
@@ -63,7 +64,7 @@ def run(arguments: Namespace) -> None:
             say(f"Nothing has been released under the name {config.name!r} in {ledger.label}.")
         elif report.outline.rows.is_empty():
             say(printable(" ".join(["No released row passes these filters.", *_respellings(history, selection)])))
-        notes = [*_notes(report.outline, selection), *(facts.notes if facts else ()), *_terms(report.outline)]
+        notes = [*_notes(report), *(facts.notes if facts else ()), *_terms(report.outline)]
         for note in notes:
             say(printable(note))
         if arguments.follow:
@@ -91,8 +92,12 @@ def _check_flags(arguments: Namespace) -> None:
             "--follow takes each release as it comes, so it cannot write files or use --facts, and sums over time "
             "only with --to."
         )
-    if arguments.all and (page or arguments.sum_over or arguments.ratios):
-        raise InputError("--all would count superseded rows twice in a sum, a ratio or a page. Leave it out.")
+    if arguments.all and (page or arguments.sum_over or arguments.ratios or arguments.lift):
+        raise InputError("--all would count superseded rows twice in a sum, a ratio, a study or a page. Leave it out.")
+    if arguments.lift and (arguments.ratios or arguments.adjust) and not files:
+        raise InputError("--lift gives rows of its own. Leave out --ratios and --adjust, or write them all with --out.")
+    if arguments.lift and (own := min(OWN_FIELDS & dict(arguments.where).keys(), default=None)):
+        raise InputError(f"--lift compares the people and outcomes of both arms. Leave out --where {own}.")
     if arguments.adjust and arguments.all:
         raise InputError("--adjust estimates from the latest releases, so it cannot adjust superseded rows of --all.")
     if arguments.adjust and arguments.ratios and not files:
@@ -113,8 +118,9 @@ def _report(
     return Report(
         history,
         selection,
-        rows=bool(arguments.out) or (tables and not arguments.ratios),
+        rows=bool(arguments.out) or (tables and not arguments.ratios and not arguments.lift),
         ratios=tables and arguments.ratios,
+        lift=tables and arguments.lift,
         page=_wants_page(arguments),
         facts=facts,
         with_release=arguments.all,
@@ -132,7 +138,7 @@ def _loading(arguments: Namespace) -> Delivery:
     database = open_database(arguments.to)
 
     def deliver(history: History, report: Report) -> None:
-        _say_if_no_ratios(report)
+        _say_if_empty(report)
         done = load(database, arguments.table, history, report, exact=arguments.exact)
         change = f"{done.added:,} added and {done.removed:,} removed" if done.added or done.removed else "no change"
         say(printable(f"{done.table} in {database.label} has the {done.selected:,} selected rows: {change}."))
@@ -160,14 +166,15 @@ def _writing(arguments: Namespace) -> Delivery:
 class _Printer:
     def __init__(self, arguments: Namespace) -> None:
         self._format, self._follow, self._first = arguments.format, arguments.follow, True
+        self._rows = not (arguments.ratios or arguments.lift)
         # Those of the last CSV header.
         self._fields: list[str] | None = None
 
     def __call__(self, history: History, report: Report) -> None:
         if self._first:
-            _say_if_no_ratios(report)
+            _say_if_empty(report)
         self._first = False
-        table = (report.ratios if report.has_ratios else report.rows).table()
+        table = report.table()
         if self._format == "html":
             print(dict(report.pages())[""], end="")
         elif self._format == "table":
@@ -178,8 +185,9 @@ class _Printer:
     def _widen_header(self, history: History, selection: Selection, table: Table) -> bool:
         """Whether a header is due. With --follow it has today's fields too, so that later releases fit under it."""
         if self._fields is None:
-            queries = history.config.queries if self._follow else ()
-            fields = [name for each in queries if each.name in (selection.queries or [each.name]) for name in each.by]
+            queries = list(history.config.queries if self._follow else ())
+            queries = [each for each in queries if each.name in (selection.queries or [each.name])]
+            fields = [name for each in queries for name in (*each.by, *(each.metric.own_fields if self._rows else ()))]
         elif set(table.fields) <= set(self._fields):
             return False
         else:
@@ -201,11 +209,16 @@ class _Printer:
             print(text.getvalue().decode(), end="", flush=True)
 
 
-def _say_if_no_ratios(report: Report) -> None:
-    if report.has_ratios and report.outline.rows.height and not report.ratios.table().height:
+def _say_if_empty(report: Report) -> None:
+    if report.outline.rows.is_empty() or report.table().height:
+        return
+    if report.has_lift:
+        say("There is no lift study in these rows. One is released when its epoch ends, and is dated by its start.")
+    elif report.has_ratios:
         say(
             "There are no ratios. Order value needs a value query and a count query with the same declared keys, "
-            "`where` and rule. The others need --facts, summed over whole days."
+            "`where` and rule, and a rate needs an impressions query with those keys. Average frequency needs a sum "
+            "from the start of an epoch. The others need --facts, summed over whole days."
         )
 
 
@@ -224,7 +237,7 @@ def _follow(
                 part = _changed_part(history, selection, seen, new) if arguments.to and marked == marks else selection
                 with _report(arguments, history, part, None, check_names=False) as report:
                     news = [text for text in _terms(report.outline) if text not in said]
-                    notes = [text for text in _notes(report.outline, selection) if text not in said]
+                    notes = [text for text in _notes(report) if text not in said]
                     deliver(history, report)
                 seen, marks, said = [*seen, *new], marked, [*said, *notes, *news]
                 for text in (*notes, *(f"Of the last rows alone: {text}" for text in news)):
@@ -241,6 +254,9 @@ def _changed_part(history: History, selection: Selection, seen: Sequence[Release
     start = min(each.start for each in new)
     if selection.adjust or WINDOWS in selection.sum_over or start < max((each.end for each in seen), default=NEVER):
         return selection
+    # A study starts with its epoch, which can be before its release does.
+    spans = history.spans()
+    start = min(spans[each.number][0] for each in new)
     if grain := calendar_sum(selection.sum_over):
         start = calendar_span(start, grain, history.zone(selection.windows))[0]
     return replace(selection, since=max(start, selection.since))
@@ -258,11 +274,19 @@ def _terms(outline: Released) -> list[str]:
     return [*statement.warnings, statement.privacy] if statement else warnings(outline)
 
 
-def _notes(outline: Released, selection: Selection) -> Iterator[str]:
+def _notes(report: Report) -> Iterator[str]:
+    outline, selection = report.outline, report.selection
+    yield from (f"Note: a sum of {query!r} {note}" for query, note in sorted(report.notes))
     shown = {outline.measures[measure]: traits for (_, measure), traits in sorted(outline.traits.items())}
+    metrics = {measure.query: metric_named(measure.metric) for measure in shown}
+    if report.has_lift and any(metric.is_study for metric in metrics.values()):
+        yield "Note: a study shows what the ads caused only if the platform drew the control group at random."
+    for query, metric in () if report.has_lift or report.has_ratios else metrics.items():
+        if metric.counts_reach:
+            yield f"Note: {query!r} counts a person on reaching a level, so only a sum from an epoch's start is reach."
+        if metric.is_fitted:
+            yield f"Note: {query!r} describes the paths that led to conversions, and does not show what caused them."
     for measure, traits in shown.items() if selection.sum_over else ():
-        if not metric_named(measure.metric).adds_up:
-            yield f"Note: a sum of {measure.query!r} counts a user once for each row that they are in."
         if traits.thresholded:
             yield f"Note: a sum of {measure.query!r} leaves out the keys that its threshold withheld."
     if selection.adjust and outline.rows.height:

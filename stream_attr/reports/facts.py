@@ -22,9 +22,10 @@ from stream_attr.events.values.reading import Reading
 from stream_attr.events.values.times import read_times
 from stream_attr.release.matching import matches
 from stream_attr.release.metrics import metric_named
+from stream_attr.reports.clicks import of_any_kind
 from stream_attr.reports.dates import calendar_span, for_instants, opens_day
-from stream_attr.reports.keys import fields_of, key_columns, same_field
-from stream_attr.reports.released import Filter, Released
+from stream_attr.reports.keys import OWN_FIELDS, fields_of, key_columns, same_field
+from stream_attr.reports.released import Filter, Measure, Released
 
 _AMOUNTS = ("spend", "impressions", "clicks")
 _DATE = "date"
@@ -109,6 +110,11 @@ class Facts:
         return windows.filter(whole.over(by)).group_by(by).agg(amounts.first())
 
 
+def spent_on(measure: Measure) -> Filter:
+    """The filter for a measure's facts. The same spend buys an ad's views and its clicks."""
+    return of_any_kind(measure.where) if metric_named(measure.metric).counts_impressions else measure.where
+
+
 def _places(known: pl.DataFrame, keys: pl.Series, by: Sequence[str]) -> pl.DataFrame:
     """For each key of the facts, the `key` of the row that counts it: its own, or else a row for all the others."""
     spelled, named = key_columns(keys, by), dict[str, list[str]]()
@@ -133,7 +139,7 @@ def read_facts(given: str | os.PathLike[str] | pl.DataFrame, released: Released,
     references = [*fields_of(released.rows), *(field for measure in released.measures for field, _ in measure.where)]
     # A column may be called `impression.campaign`, or just `campaign`.
     spellings = {reference.partition(".")[2]: same_field(reference) for reference in references if "." in reference}
-    spellings |= {reference: same_field(reference) for reference in references}
+    spellings |= {reference: same_field(reference) for reference in references if reference not in OWN_FIELDS}
     spellings |= {"day": _DATE, "cost": "spend"} | {name: name for name in (_DATE, *_AMOUNTS)}
     with blaming(source):
         columns, doubt_points = _read_columns(source, list(spellings))
@@ -206,6 +212,6 @@ def _notes(facts: Facts, label: str, released: Released) -> list[str]:
         notes.append(f"Note: {label} has no `date`, so its amounts are taken to be for all the windows shown together.")
     for (number,), rows in sorted(released.rows.select("measure", "key").partition_by("measure", as_dict=True).items()):
         measure = released.measures[number]
-        if metric_named(measure.metric).adds_up and (lacking := facts.lacking(fields_of(rows), measure.where)):
+        if metric_named(measure.metric).adds_up and (lacking := facts.lacking(fields_of(rows), spent_on(measure))):
             notes.append(f"Note: {label} has no column for {lacking[0]}, so {measure.query!r} is not divided by it.")
     return notes

@@ -18,13 +18,15 @@ from stream_attr.reports.spool import Table
 from stream_attr.reports.text import write_csv, write_jsonl
 
 Writer = Callable[[IO[bytes]], object]
-PAGE, JSONL, CSV, RATIOS, PARQUET, RATIOS_PARQUET = REPORT_FILES = (
+PAGE, JSONL, CSV, RATIOS, PARQUET, RATIOS_PARQUET, LIFT, LIFT_PARQUET = REPORT_FILES = (
     "report.html",
     "reports.jsonl",
     "reports.csv",
     "reports-ratios.csv",
     "reports.parquet",
     "reports-ratios.parquet",
+    "reports-lift.csv",
+    "reports-lift.parquet",
 )
 _ALL_ROWS = Selection()
 _THREADS = 3
@@ -54,19 +56,22 @@ def publish(place: Place, report: Report, *, parquet: bool = False) -> list[str]
         # Pages are made in this thread, and meanwhile the others write rows.
         for owner, page in ((each, "") for each in folders) if parquet else report.pages():
             folder = folders[owner]
-            rows, ratios = report.rows.table(owner), report.ratios.table(owner)
+            rows = report.rows.table(owner)
             if parquet:
                 yield folder + PARQUET, partial(write_parquet, rows)
             else:
                 yield folder + JSONL, partial(write_jsonl_table, rows)
                 yield folder + CSV, partial(write_csv_table, rows)
                 yield folder + PAGE, partial(_write_text, page)
-            name, writer = (RATIOS_PARQUET, write_parquet) if parquet else (RATIOS, write_csv_table)
-            if report.has_ratios:
-                yield folder + name, partial(writer, ratios)
-            else:
-                # It would pass for the ratios of the new rows.
-                place.remove(folder + name)
+            for asked, spool, name in (
+                (report.has_ratios, report.ratios, RATIOS_PARQUET if parquet else RATIOS),
+                (report.has_lift, report.lift, LIFT_PARQUET if parquet else LIFT),
+            ):
+                if asked:
+                    yield folder + name, partial(write_parquet if parquet else write_csv_table, spool.table(owner))
+                else:
+                    # It would pass for part of the new report.
+                    place.remove(folder + name)
 
     place.create()
     _write_all(place, files())

@@ -43,7 +43,7 @@ def read_frame(
         known = None if facts is None else facts_for(facts, history, selection)
         ratios |= known is not None
         with Report(history, selection, rows=not ratios, ratios=ratios, facts=known) as report:
-            table = (report.ratios if ratios else report.rows).table()
+            table = report.table()
             return typed(pl.concat(table.frames()), table.fields)
 
 

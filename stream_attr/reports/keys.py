@@ -6,10 +6,14 @@ from collections.abc import Collection, Iterable
 import polars as pl
 
 from stream_attr.release.keys import parse_keys, spell_keys
+from stream_attr.release.metrics import METRICS
 from stream_attr.release.query import SHORT_FIELDS, locate
 
 _TEXT = r'"(?:[^"\\]|\\.)*"'
-_MEMBER = rf"({_TEXT}: )(?:{_TEXT}|null)"
+VALUE = rf"(?:{_TEXT}|null)"
+MEMBER = rf"{_TEXT}: {VALUE}"
+# The fields that some metric adds to its rows' keys. They tell kinds of figure apart, so no sum drops them.
+OWN_FIELDS = frozenset(name for metric in METRICS.values() for name in metric.own_fields)
 
 
 def same_field(reference: str) -> str:
@@ -32,7 +36,9 @@ def fields_of(rows: pl.DataFrame) -> list[str]:
 def fields_by_owner(rows: pl.DataFrame) -> dict[str, list[str]]:
     keys = rows.select("owner", "key").unique(maintain_order=True)
     # With their values blanked, only a few keys are left to parse.
-    shapes = keys.with_columns(pl.col("key").str.replace_all(_MEMBER, "${1}0")).unique(maintain_order=True)
+    shapes = keys.with_columns(pl.col("key").str.replace_all(f"({_TEXT}: ){VALUE}", "${1}0")).unique(
+        maintain_order=True
+    )
     found: dict[str, dict[str, int]] = {}
     for owner, shape in shapes.iter_rows():
         found.setdefault(owner, {}).update(json.loads(shape))
@@ -69,6 +75,14 @@ def without_fields(keys: pl.Series, fields: Collection[str]) -> pl.Series:
         for key in keys.unique()
     }
     return keys.replace_strict(shortened, return_dtype=pl.String)
+
+
+def only_own_fields(keys: pl.Series) -> pl.Series:
+    """Own fields come last in a key."""
+    own = rf'"(?:{"|".join(sorted(OWN_FIELDS))})": {VALUE}'
+    distinct = keys.unique()
+    kept = "{" + distinct.str.extract(rf"(?:^\{{|, )({own}(?:, {own})*)\}}$").fill_null("") + "}"
+    return keys.replace_strict(distinct, kept, return_dtype=pl.String)
 
 
 def respelled(keys: pl.Series, example: str) -> pl.Series | None:

@@ -18,7 +18,20 @@ from stream_attr.reports.text import REPORT_FORMAT
 
 MOST_BYTES = 14_500_000
 # They run as one script, in this order.
-_SCRIPTS = ("dom", "dates", "figures", "words", "chart", "tiles", "download", "tables", "main")
+_SCRIPTS = (
+    "dom",
+    "dates",
+    "figures",
+    "markov",
+    "words",
+    "chart",
+    "tiles",
+    "download",
+    "tables",
+    "reach",
+    "studies",
+    "main",
+)
 _INTERVALS = (
     "A figure after ±, or a range, shows how far the noise can have moved a number: the number without noise lies "
     "within it 19 times in 20."
@@ -38,7 +51,7 @@ class PageBuilder:
 
     def __init__(self, selection: Selection, facts: Facts | None) -> None:
         self._selection, self._shown = selection, ShownReleases()
-        self._data = PageData([*selection.sum_over, *selection.fixed_fields("")], facts, adjust_keys=selection.adjust)
+        self._data = PageData(selection.sum_over, selection.fixed_fields(""), facts, adjust_keys=selection.adjust)
 
     def __enter__(self) -> Self:
         return self
@@ -93,7 +106,10 @@ def _page(released: Released, fixed: Mapping[str, str], figures: Figures, statem
 <section id="headlines" hidden></section>
 <section class="guarantee"><p>{escape(statement.privacy)}</p>{_details(statement)}</section>
 <section id="limits" hidden></section>
-<div id="tables"></div></main>
+<div id="studies"></div>
+<div id="tables"></div>
+<section id="delivery" hidden></section>
+<div id="audiences"></div></main>
 <script type="application/json" id="data">{figures.json}</script>
 <script>{_script()}</script>""",
     )

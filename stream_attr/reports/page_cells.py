@@ -14,9 +14,10 @@ import polars as pl
 
 from stream_attr.release.calibration import LAPLACE_MARGIN
 from stream_attr.release.metrics import metric_named
+from stream_attr.release.metrics.reach import AT_LEAST
 from stream_attr.reports.adjust import estimate_terms
 from stream_attr.reports.facts import Facts
-from stream_attr.reports.keys import without_fields
+from stream_attr.reports.keys import field_values, without_fields
 from stream_attr.reports.page_series import Series
 from stream_attr.reports.ratios import Division, Quotient, divisions
 from stream_attr.reports.released import Released
@@ -50,7 +51,15 @@ class Cells:
         profiled = piece.profile is not None and not piece.profile.is_empty()
         known: _KnownSums = {}
         for (number,), own in rows.partition_by("measure", as_dict=True).items():
-            measure, sums = piece.measures[number], _sums(piece, own)
+            measure = piece.measures[number]
+            if metric_named(measure.metric).counts_reach:
+                for (level,), part in own.group_by(field_values(own, AT_LEAST), maintain_order=True):
+                    yield (
+                        Series(measure, level=int(level)),
+                        _sums(piece, part).select(*CELL, "value", *_NOISE, "stretch"),
+                    )
+                continue
+            sums = _sums(piece, own)
             known[number, own.height] = sums
             yield Series(measure), sums.select(*CELL, "value", *_NOISE, "stretch")
             if profiled and measure.rule is None and metric_named(measure.metric).why_alone is None:
@@ -62,8 +71,12 @@ class Cells:
                     yield Series(measure, adjusted="keys"), _estimates(piece, _with_totals(own), sums, loads=False)
         # A query with a rule of its own is there to compare models, and its ratios would only crowd the page.
         usual = [number for number, measure in enumerate(piece.measures) if measure.rule is None]
-        for division in divisions(replace(piece, rows=rows.filter(pl.col("measure").is_in(usual))), self._facts):
-            yield from self._ratios(piece, division, known)
+        found = divisions(replace(piece, rows=rows.filter(pl.col("measure").is_in(usual))), self._facts)
+        # So would a conversion rate of impressions beside that of clicks.
+        clicked = {each.ratio.measure for each in found if isinstance(each, Quotient) and each.ratio.per == "clicks"}
+        for each in found:
+            if not (isinstance(each, Quotient) and each.ratio.per == "impressions" and each.ratio.measure in clicked):
+                yield from self._ratios(piece, each, known)
 
     def _numbered(self, rows: pl.DataFrame, column: str = "key") -> pl.DataFrame:
         """With the `line` that each row is shown in, and that of its owner's `total`."""
@@ -71,7 +84,7 @@ class Cells:
         if not found["line"].has_nulls():
             return found
         new = found.filter(pl.col("line").is_null()).select("owner", key=column).unique("key", maintain_order=True)
-        fields = set(self._hidden) - set(TIME_SUMS)
+        fields = {*self._hidden, AT_LEAST} - set(TIME_SUMS)
         shown = [NO_KEY] * new.height if KEYS in fields else without_fields(new["key"], fields).to_list()
         listed = [
             (key, number, self._line(owner, text), self._line(owner, NO_KEY))
@@ -97,7 +110,12 @@ class Cells:
             found = [
                 (ratio, sums.select(*CELL, *noisy, divisor=ratio.fact))
                 if ratio.fact_divides
-                else (ratio, _as_divisor(sums.select(*CELL, *noisy)).with_columns(value=sums[str(ratio.fact)]))
+                else (
+                    ratio,
+                    _as_divisor(sums.select(*CELL, *noisy)).with_columns(
+                        value=sums.select(ratio.amounts()).to_series()
+                    ),
+                )
                 for ratio in division.ratios
                 if not (ratio.fact == "impressions" and "clicks" in amounts)
             ]

@@ -1,32 +1,39 @@
 """The figures of a page, as JSON for the scripts in page_assets.
 
-A *series* is a query, a ratio, or the estimate of a query without the limits. For its total and for each key it has
-some amounts, such as `value` and `variance`, in each of the page's periods. Every amount adds up over time. Every
-choice and every numbering is made within one owner's rows, so that a page is the same whoever else is in the ledger.
+A *series* is a query, one level of reach, the steps of a chain, a ratio, or the estimate of a query without the limits.
+For its total and for each key it has some amounts, such as `value` and `variance`, in each of the page's periods. Every
+amount adds up over time. Every choice and every numbering is made within one owner's rows, so that a page is the same
+whoever else is in the ledger.
 """
 
 import json
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
 from stream_attr.core.arrays import Floats, Ints
 from stream_attr.core.calendar import SECOND
+from stream_attr.release.metrics import metric_named
+from stream_attr.reports.basis import whole_key
 from stream_attr.reports.dates import span_text, window_word
 from stream_attr.reports.facts import Facts
+from stream_attr.reports.keys import same_field
 from stream_attr.reports.page_cells import BEND, CELL, NORMAL, SLOPE, Cells
 from stream_attr.reports.page_periods import Periods, local_date, periods_of
 from stream_attr.reports.page_series import Series, SettingsHistory
 from stream_attr.reports.page_spool import CellSpool
+from stream_attr.reports.page_studies import PageStudies
 from stream_attr.reports.released import Released
+from stream_attr.reports.rollup import KEYS
 from stream_attr.reports.sums import NO_KEY, time_sum
 
 _PIECE_ROWS = 300_000
 # The first guess at what fits counts a cell for each line and period.
 _BYTES_FOR_A_CELL = 5
+_SHARE_FOR_STUDIES = 1 / 3
 _FEWEST_PERIODS, _MOST_PERIODS = 12, 5000
 # A page with more cells than this keeps two decimals, and more only where the noise is small enough for them to matter.
 _MOST_UNROUNDED_CELLS = 200_000
@@ -44,10 +51,13 @@ class Figures(NamedTuple):
 
 
 class PageData:
-    def __init__(self, hidden: Sequence[str], facts: Facts | None, *, adjust_keys: bool) -> None:
-        """`hidden` is what --sum-over takes: the key fields and the grains of time not to show."""
+    def __init__(self, over: Sequence[str], fixed: Collection[str], facts: Facts | None, *, adjust_keys: bool) -> None:
+        """`over` is what --sum-over takes. Like those fields, the `fixed` ones, which have one value, are not shown."""
+        hidden = [*over, *fixed]
+        self._hidden = set(map(same_field, hidden))
         self._finest, self._undated = time_sum(hidden), facts is not None and not facts.dated
-        self._cells, self._settings = Cells(hidden, facts, adjust_keys=adjust_keys), SettingsHistory()
+        self._cells, self._settings = Cells(hidden, facts, adjust_keys=adjust_keys), SettingsHistory(over, fixed)
+        self._studies = PageStudies(hidden, facts)
         self._spool = CellSpool[Series]()
         self._windows: dict[tuple[int, int], int] = {}
         self._owners: dict[str, int] = {}
@@ -55,21 +65,44 @@ class PageData:
         self._line_owners: list[int] = []
         self._line_keys: list[str] = []
         self._private: set[str] = set()
+        # The windows of rows that are in no series. They are the periods of a page that has no others.
+        self._other_windows: dict[str, set[int]] = {}
+        # The owners who have only some of a chain's channels, or none by itself.
+        self._unfitted: set[str] = set()
 
     def close(self) -> None:
         self._spool.close()
 
     def add(self, released: Released) -> None:
-        if released.rows.is_empty() and released.thresholds.is_empty():
+        if released.sources.is_empty() and released.thresholds.is_empty():
             return
         self._settings.add(released)
-        self._private.update(released.rows.filter("private")["owner"].unique())
-        for piece in _pieces(released):
+        self._private.update(released.sources.filter("private")["owner"].unique())
+        self._studies.add(released)
+        for piece in _pieces(self._adding_up(released)):
             spans = piece.rows.select("window_start", "window_end").unique()
             numbers = [self._windows.setdefault(span, len(self._windows)) for span in spans.iter_rows()]
             spans = spans.with_columns(window=pl.Series(numbers, dtype=pl.UInt32))
             for series, cells in self._cells.of(piece):
                 self._keep(series, cells.join(spans, on=["window_start", "window_end"], maintain_order="left"))
+
+    def _adding_up(self, released: Released) -> Released:
+        """Without the studies, and with each chain's steps in place of its fits."""
+        metrics = [metric_named(each.metric) for each in released.measures]
+        derived = [number for number, metric in enumerate(metrics) if metric.is_study or metric.is_fitted]
+        if not derived:
+            return released
+        others = released.sources.filter(pl.col("measure").is_in(derived))
+        for owner, start, end in (
+            others.select("owner", "window_start", "window_end").unique(maintain_order=True).rows()
+        ):
+            self._other_windows.setdefault(owner, set()).add(self._windows.setdefault((start, end), len(self._windows)))
+        steps = released.basis.drop_nulls("channel")
+        hidden = pl.col("channel").is_in(self._hidden) | (KEYS in self._hidden)
+        whole = (pl.col("owner").eq_missing(pl.col("pool")) & ~hidden).all().over("measure")
+        self._unfitted.update(steps.filter(~whole)["owner"].drop_nulls().unique())
+        steps = steps.filter(whole).with_columns(key=whole_key("key")).select(released.rows.columns)
+        return replace(released, rows=pl.concat([released.rows.filter(~pl.col("measure").is_in(derived)), steps]))
 
     def _keep(self, series: Series, cells: pl.DataFrame) -> None:
         if len(self._line_keys) < len(self._cells.lines):
@@ -86,7 +119,7 @@ class PageData:
 
     def figures(self, owner: str, whole: Released, room: int) -> Figures:
         """Older windows are summed until the JSON fits in `room` bytes, or only a few periods are left."""
-        number, lines = self._owners[owner], {}
+        number, lines = self._owners.get(owner, -1), {}
         used = np.zeros(len(self._windows), dtype=np.bool_)
         for series in self._spool.names(number):
             has = np.zeros(len(self._line_keys), dtype=np.bool_)
@@ -94,22 +127,39 @@ class PageData:
                 has[records["line"]], used[records["window"]] = True, True
             lines[series] = np.flatnonzero(has)
         spans = np.array(list(self._windows), dtype=np.int64)
-        windows = np.flatnonzero(used)
+        windows = np.flatnonzero(used) if lines else np.array([*self._other_windows[owner]])
         windows = windows[np.lexsort(spans[windows].T[::-1])]
-        most = min(room // _BYTES_FOR_A_CELL // sum(map(len, lines.values())), _MOST_PERIODS)
+        measures = self._studies.measures(owner)
+        studies = [
+            self._settings.describe_study(owner, each, whole.narrowed)
+            | self._studies.as_json(owner, each, whole, int(room * _SHARE_FOR_STUDIES) // len(measures))
+            for each in measures
+        ]
+        most = min(room // _BYTES_FOR_A_CELL // max(sum(map(len, lines.values())), 1), _MOST_PERIODS)
         while True:
             periods = periods_of(
                 spans[windows, 0], spans[windows, 1], max(most, _FEWEST_PERIODS), whole.zone, self._finest
             )
-            text = self._json(owner, whole, lines, _Timeline(spans, windows, periods))
+            text = self._json(owner, whole, lines, _Timeline(spans, windows, periods), studies)
             if (size := len(text.encode())) <= room or most <= _FEWEST_PERIODS:
                 dates = span_text(int(periods.starts[0]), int(periods.ends.max()), whole.zone)
                 return Figures(dates, _summed_text(periods, whole.zone), text)
             most = min(most - 1, int(len(periods.starts) * 0.9 * room / size))
 
-    def _json(self, owner: str, whole: Released, lines: dict[Series, Ints], timeline: "_Timeline") -> str:
+    def _json(
+        self,
+        owner: str,
+        whole: Released,
+        lines: dict[Series, Ints],
+        timeline: "_Timeline",
+        studies: list[dict[str, Any]],
+    ) -> str:
         periods = timeline.periods
-        keyed = [line for line in np.unique(np.concatenate([*lines.values()])) if self._line_keys[line] != NO_KEY]
+        keyed = [
+            line
+            for line in sorted(set[int]().union(*(own.tolist() for own in lines.values())))
+            if self._line_keys[line] != NO_KEY
+        ]
         keys = {line: number for number, line in enumerate(keyed)}
         rounded = sum(map(len, lines.values())) * len(periods.starts) > _MOST_UNROUNDED_CELLS
         arrays, listed = _Arrays(periods.lengths / SECOND), []
@@ -129,6 +179,8 @@ class PageData:
             "incomplete": np.flatnonzero(whole.incomplete(pl.Series(periods.starts), pl.Series(periods.ends))).tolist(),
             **self._settings.budgets(owner),
             "series": listed,
+            "studies": studies,
+            "unfitted": owner in self._unfitted,
         }
         key_texts = ",".join(self._line_keys[line] for line in keyed)
         # Inside a script element only "<" can end the data, and JSON can spell it another way.

@@ -37,6 +37,12 @@ class Periods(NamedTuple):
         return seconds | shifts | {"grain": self.grain, "summed": self.summed}
 
 
+def span_as_json(start: int, end: int, zone: str) -> dict[str, Any]:
+    """In seconds, and on the zone's clocks too."""
+    opens, closes = (instant / SECOND + _shift(instant, ZoneInfo(zone)) for instant in (start, end))
+    return {"start": start / SECOND, "end": end / SECOND, "opens": opens, "closes": closes}
+
+
 def _shift(instant: int, zone: ZoneInfo) -> int:
     return (to_datetime(instant).astimezone(zone).utcoffset() or timedelta()) // timedelta(seconds=1)
 

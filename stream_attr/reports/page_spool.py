@@ -39,7 +39,7 @@ class CellSpool(Generic[Name]):
             offset += size
 
     def names(self, owner: int) -> list[Name]:
-        return list(self._blocks[owner])
+        return list(self._blocks.get(owner, ()))
 
     def read(self, owner: int, name: Name) -> Iterator[np.ndarray[tuple[int], np.dtype[np.void]]]:
         """The records in the order in which they were written, with small blocks joined."""

@@ -11,13 +11,15 @@ import json
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from itertools import product
-from operator import attrgetter
 
 import polars as pl
 
 from stream_attr.release.metrics import metric_named
-from stream_attr.reports.facts import Facts
-from stream_attr.reports.keys import respelled
+from stream_attr.release.metrics.reach import AT_LEAST
+from stream_attr.reports.clicks import is_clicks, of_any_kind
+from stream_attr.reports.epochs import epoch_starts
+from stream_attr.reports.facts import Facts, spent_on
+from stream_attr.reports.keys import field_values, respelled, without_fields
 from stream_attr.reports.released import Measure, Released
 from stream_attr.reports.rollup import covariance
 from stream_attr.reports.sums import GROUP, add_up, as_rows, by_key, by_time, time_sum
@@ -25,14 +27,25 @@ from stream_attr.reports.sums import GROUP, add_up, as_rows, by_key, by_time, ti
 _PART = [name for name in GROUP if name != "measure"]
 _CLEAR_MARGINS = 2
 _SAME_ROW = ["release", "window_start", "label"]
-_CREDIT, _VALUES = attrgetter("sums_credit"), attrgetter("sums_values")
-# Each ratio with a public fact: its name, what the metric must sum, the fact, and whether the fact is the denominator.
+# Each ratio with a public fact: its name, what the query must count, the fact, and whether the fact is the denominator.
 _WITH_FACTS = (
-    ("cost_per_conversion", _CREDIT, "spend", False),
-    ("return_on_spend", _VALUES, "spend", True),
-    ("conversion_rate", _CREDIT, "clicks", True),
-    ("conversion_rate", _CREDIT, "impressions", True),
+    ("cost_per_conversion", "conversions", "spend", False),
+    ("return_on_spend", "values", "spend", True),
+    ("conversion_rate", "conversions", "clicks", True),
+    ("conversion_rate", "conversions", "impressions", True),
+    ("cost_per_thousand", "impressions", "spend", False),
+    ("cost_per_click", "clicks", "spend", False),
 )
+FREQUENCY = "average_frequency"
+# The ratios of two queries, by what those count.
+_QUOTIENTS = {
+    ("values", "conversions"): "order_value",
+    ("clicks", "impressions"): "click_rate",
+    ("conversions", "clicks"): "conversion_rate",
+    ("conversions", "impressions"): "conversion_rate",
+    ("impressions", "people"): FREQUENCY,
+    ("clicks", "people"): FREQUENCY,
+}
 RATIOS = pl.Schema(
     {
         "owner": pl.String(),
@@ -59,11 +72,17 @@ class Ratio:
     measure: Measure
     fact: str | None = None
     fact_divides: bool = False
+    # What its denominator counts.
+    per: str = ""
+
+    def amounts(self) -> pl.Expr:
+        """Of its fact."""
+        return pl.col(str(self.fact)) * (1000 if self.per == "impressions" and not self.fact_divides else 1)
 
 
 @dataclass(frozen=True)
 class Quotient:
-    """The rows of a value query and, with `below` set, of the count query that divides it."""
+    """The rows of one query and, with `below` set, of the query that divides it."""
 
     ratio: Ratio
     rows: pl.DataFrame
@@ -92,7 +111,7 @@ class WithFacts:
         known, sums = self.facts.sums(rows, _PART), add_up(released, rows)
         for ratio in self.ratios:
             noisy, public = ("above", "below") if ratio.fact_divides else ("below", "above")
-            amounts = known.select(*_PART, pl.col(str(ratio.fact)).alias(public))
+            amounts = known.select(*_PART, ratio.amounts().alias(public))
             sides = _side(sums, noisy).join(amounts, on=_PART, maintain_order="left")
             exact = {f"{public}_variance": pl.lit(0.0), f"{public}_margin": pl.lit(0.0), "covariance": pl.lit(0.0)}
             yield ratio, _divide(sides.with_columns(**exact))
@@ -106,22 +125,45 @@ def divisions(released: Released, facts: Facts | None) -> list[Division]:
     """A query with a threshold has none: its published keys are those whose noise happened to be kind."""
     parts = released.rows.filter(~pl.col("thresholded")).partition_by("measure", as_dict=True)
     rows = {released.measures[number]: part for (number,), part in sorted(parts.items())}
-    return [*_order_values(rows), *(_with_facts(rows, facts) if facts else ())]
+    return [*_quotients(rows), *(_with_facts(rows, facts) if facts else ())]
 
 
-def _order_values(rows: dict[Measure, pl.DataFrame]) -> Iterator[Division]:
-    for value, count in product(rows, repeat=2):
-        divides = metric_named(value.metric).sums_values and metric_named(count.metric).sums_credit
-        if not divides or (value.where, value.rule) != (count.where, count.rule):
+def _counts(measure: Measure) -> str:
+    metric = metric_named(measure.metric)
+    if metric.counts_impressions:
+        return "clicks" if is_clicks(measure.where) else "impressions"
+    return "values" if metric.sums_values else "conversions" if metric.sums_credit else "people" * metric.counts_reach
+
+
+def _ratio_of(top: Measure, bottom: Measure) -> Ratio | None:
+    """Two queries are divided only if they are about the same ads."""
+    name = _QUOTIENTS.get((_counts(top), _counts(bottom)))
+    if name == "click_rate":
+        alike, about = of_any_kind(top.where) == of_any_kind(bottom.where), bottom
+    elif name == "conversion_rate":
+        ads = tuple(condition for condition in top.where if not condition[0].startswith("conversion."))
+        alike, about = ads in (bottom.where, of_any_kind(bottom.where)), top
+    else:
+        alike, about = (top.where, top.rule) == (bottom.where, bottom.rule), bottom if name == FREQUENCY else top
+    return Ratio(name, f"{top.query} / {bottom.query}", about, per=_counts(bottom)) if name and alike else None
+
+
+def _quotients(rows: dict[Measure, pl.DataFrame]) -> Iterator[Division]:
+    for top, bottom in product(rows, repeat=2):
+        if not (ratio := _ratio_of(top, bottom)):
             continue
-        above, below = rows[value].with_columns(label="key"), _labelled_like(rows[count], rows[value])
+        below = rows[bottom]
+        if ratio.name == FREQUENCY:
+            below = below.filter(field_values(below, AT_LEAST) == "1")
+            below = below.with_columns(key=without_fields(below["key"], [AT_LEAST]))
+        above, below = rows[top].with_columns(label="key"), _labelled_like(below, rows[top])
         if above[_SAME_ROW].equals(below[_SAME_ROW]):
             above, below = above.with_columns(matched=True), below.with_columns(matched=True)
         else:
             above, below = _matched_with(above, below), _matched_with(below, above)
         if above["matched"].any():
             both = pl.concat([above.with_columns(below=False), below.with_columns(below=True)])
-            yield Quotient(Ratio("order_value", f"{value.query} / {count.query}", value), both)
+            yield Quotient(ratio, both)
 
 
 def _matched_with(rows: pl.DataFrame, others: pl.DataFrame) -> pl.DataFrame:
@@ -148,11 +190,13 @@ def _labelled_like(rows: pl.DataFrame, others: pl.DataFrame) -> pl.DataFrame:
 def _with_facts(rows: dict[Measure, pl.DataFrame], facts: Facts) -> Iterator[Division]:
     for measure, part in rows.items():
         ratios = [
-            Ratio(name, f"{measure.query} / {fact}" if divides else f"{fact} / {measure.query}", measure, fact, divides)
-            for name, suits, fact, divides in _WITH_FACTS
-            if suits(metric_named(measure.metric)) and fact in facts.amounts
+            Ratio(name, f"{measure.query} / {fact}", measure, fact, divides, per=fact)
+            if divides
+            else Ratio(name, f"{fact} / {measure.query}", measure, fact, divides, per=counted)
+            for name, counted, fact, divides in _WITH_FACTS
+            if counted == _counts(measure) and fact in facts.amounts
         ]
-        if ratios and (attached := facts.attach(part, measure.where)).height and attached["matched"].any():
+        if ratios and (attached := facts.attach(part, spent_on(measure))).height and attached["matched"].any():
             yield WithFacts(ratios, attached, facts)
 
 
@@ -198,6 +242,10 @@ def ratio_rows(released: Released, over: Collection[str], facts: Facts | None) -
             start=pl.col("window_start").filter(pl.col("matched")).min().over(_PART),
             end=pl.col("window_end").filter(pl.col("matched")).max().over(_PART),
         )
+        if isinstance(division, Quotient) and division.ratio.name == FREQUENCY:
+            # Later in an epoch, reach lacks the people who were reached before, though their impressions count.
+            epoch = pl.lit(epoch_starts(released, rows, rows["window_start"]))
+            rows = rows.with_columns(epoch=epoch).filter(pl.col("epoch").min().over(_PART) == pl.col("start"))
         lacking = rows.filter(~pl.col("matched")).select(*_PART, leaves_out_keys=True).unique()
         for ratio, figures in division.figures(released, rows.filter("matched")):
             marked = figures.join(lacking, on=_PART, how="left", maintain_order="left")

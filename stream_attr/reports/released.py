@@ -21,12 +21,16 @@ from stream_attr.ledger.ledger import Ledger
 from stream_attr.ledger.reading import RowFilter, RowReader, visible_releases
 from stream_attr.ledger.records import Release
 from stream_attr.ledger.terms import Mark, Terms
+from stream_attr.release.basis import basis_rows
+from stream_attr.release.metrics import metric_named
 from stream_attr.release.metrics.count import Count
 from stream_attr.release.metrics.users import Users
 from stream_attr.release.metrics.value import Value
 from stream_attr.release.profile import PROFILE, query_rows
 from stream_attr.release.rows import ROWS
+from stream_attr.reports.basis import with_cells
 from stream_attr.reports.dates import Grain, calendar_span
+from stream_attr.reports.epoch_rows import Closing, EpochRows, closings
 from stream_attr.reports.guarantee import state_guarantee
 from stream_attr.reports.keys import same_field
 from stream_attr.reports.profile_reading import has_profile, read_profile
@@ -62,6 +66,9 @@ class Measure(NamedTuple):
     where: Filter
     # None unless it differs from the plan's.
     rule: str | None
+    # Of a lift study, and of data-driven credit.
+    value_cap: float | None = None
+    last_n: int | None = None
 
 
 class Traits(NamedTuple):
@@ -82,6 +89,8 @@ class Released:
     zone: str
     # ROWS, with `release`, `measure`, `thresholded`, and the `owner` whose folder the row goes to.
     rows: pl.DataFrame
+    # The cells from which some of those were worked out. See basis.py.
+    basis: pl.DataFrame
     measures: Sequence[Measure]
     queries: pl.DataFrame
     terms: Mapping[int, Terms]
@@ -117,6 +126,7 @@ class Released:
         whole = replace(
             parts[-1],
             rows=pl.concat(renumbered(part, part.rows) for part in parts),
+            basis=pl.concat(renumbered(part, part.basis) for part in parts),
             measures=measures,
             queries=pl.concat(renumbered(part, part.queries) for part in parts).unique(maintain_order=True),
             terms={number: terms for part in parts for number, terms in part.terms.items()},
@@ -135,35 +145,47 @@ class Released:
 
     @classmethod
     def of(cls, config: Config, rows: pl.DataFrame, terms: Mapping[int, Terms]) -> Self:
-        rows = query_rows(rows)
+        both = query_rows(rows), basis_rows(rows)
         numbers: dict[Measure, int] = {}
         listed = []
-        for release, name in rows.select("release", "query").unique(maintain_order=True).iter_rows():
+        asked = pl.concat(each.select("release", "query") for each in both).unique(maintain_order=True)
+        for release, name in asked.iter_rows():
             about = _about(name, terms[release], config)
             where = tuple(sorted((same_field(each), tuple(sorted(values))) for each, values in about["where"].items()))
             own_rule = about["rule"] if about["rule"] != rule_of(terms[release]) else None
-            number = numbers.setdefault(Measure(name, about["metric"], where, own_rule), len(numbers))
+            cap, last_n = map(about.get("settings", {}).get, ("value_cap", "last_n"))
+            number = numbers.setdefault(Measure(name, about["metric"], where, own_rule, cap, last_n), len(numbers))
             listed.append((release, name, number, about["rule"], about["thresholded"], bool(about["joint"])))
         queries = pl.DataFrame(listed, _QUERIES, orient="row")
-        rows = rows.select(*ROWS, "release", owner=pl.lit("")).join(
-            queries.drop("rule", "joint"), on=["release", "query"], maintain_order="left"
+        rows, basis = (
+            each.select(*ROWS, "release", owner=pl.lit("")).join(
+                queries.drop("rule", "joint"), on=["release", "query"], maintain_order="left"
+            )
+            for each in both
         )
+        basis = with_cells(basis, [number for each, number in numbers.items() if metric_named(each.metric).is_fitted])
         plan = next((each.config for each in reversed([*terms.values()]) if each.config), config)
-        return cls(config.name, plan.period.zone, rows, list(numbers), queries, terms)
+        return cls(config.name, plan.period.zone, rows, basis, list(numbers), queries, terms)
 
     def only(self, condition: pl.Expr) -> Self:
         return replace(self, rows=self.rows.filter(condition))
 
+    @property
+    def sources(self) -> pl.DataFrame:
+        """All that an owner's figures can come from. A window whose fit has no rows still has steps."""
+        steps = self.basis.drop_nulls(["owner", "channel"])
+        return pl.concat([self.rows, steps.select(self.rows.columns)]) if steps.height else self.rows
+
     def outline(self) -> Self:
         """One row stands for each query of each release, and spans its windows. That is enough for words about them."""
         edges = pl.col("window_start").min(), pl.col("window_end").max()
-        rows = self.rows.group_by("release", "measure", maintain_order=True).agg(
+        rows = self.sources.group_by("release", "measure", maintain_order=True).agg(
             *edges, pl.exclude("window_start", "window_end").first()
         )
         rows = rows.select(self.rows.columns).with_columns(owner=pl.lit(""))
         # A text in Polars keeps alive the whole buffer that it lies in, so these few are copied out of the piece's.
         texts = [pl.Series(each.name, each.to_list(), pl.String) for each in rows if each.dtype == pl.String]
-        return replace(self, rows=rows.with_columns(texts))
+        return replace(self, rows=rows.with_columns(texts), basis=self.basis.schema.to_frame())
 
     def with_profile(self) -> Self:
         """Ready to be adjusted, if any of the rows was released with a profile."""
@@ -217,12 +239,12 @@ class History:
         No piece ends within a `whole` of the calendar. Each has the marks and the cost of all of them.
         """
         reader, marks = RowReader(self.ledger, self.releases, superseded=self._superseded), self._marks(wanted)
-        zone = self.zone(wanted)
+        zone, epochs = self.zone(wanted), EpochRows(self.ledger, self._closings(wanted), superseded=self._superseded)
         cuts = {calendar_span(each, whole, zone)[0] for each in reader.cuts(wanted, PIECE_ROWS)}
         first = max(wanted.since, min((each.start for each in self.releases), default=NEVER))
         for since, until in pairwise([wanted.since, *sorted(each for each in cuts if each > first), wanted.until]):
             part = replace(wanted, since=since, until=until)
-            rows, thresholds = reader.read(part), self._thresholds(part)
+            rows, thresholds = epochs.amend(reader.read(part), part), self._thresholds(part)
             piece = Released.of(self.config, rows, self._terms_of(rows["release"], thresholds["release"]))
             yield replace(
                 piece, zone=zone, cost=self._cost, marks=marks, thresholds=thresholds, find_profile=self._find_profile
@@ -236,6 +258,19 @@ class History:
     def zone(self, wanted: RowFilter = _EVERYTHING) -> str:
         plans = (each.config for each in reversed(self.terms(wanted).values()))
         return next(filter(None, plans), self.config).period.zone
+
+    def spans(self, wanted: RowFilter = _EVERYTHING) -> dict[int, tuple[int, int]]:
+        """By the number of each release that can have wanted rows, the time in which its rows start."""
+        found = {each.number: (each.start, each.end) for each in self.releases if wanted.reaches(each)}
+        for release, start, end, _ in self._closings(wanted):
+            if start < min(end, wanted.until):
+                found[release.number] = start, release.end
+        return found
+
+    def _closings(self, wanted: RowFilter) -> list[Closing]:
+        """An epoch that starts in the wanted time can end in any later release."""
+        later = [each for each in self.releases if each.end > wanted.since]
+        return closings(later, self.ledger.terms(later))
 
     def _terms_of(self, *numbers: pl.Series) -> dict[int, Terms]:
         used = [self._by_number[number] for number in pl.concat(numbers).unique().sort()]

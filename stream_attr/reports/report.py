@@ -9,14 +9,15 @@ from typing import Self
 
 import polars as pl
 
+from stream_attr.reports.epochs import Notes
 from stream_attr.reports.facts import Facts, read_facts
 from stream_attr.reports.page import PageBuilder, for_page
 from stream_attr.reports.released import History, Released
 from stream_attr.reports.rollup import WINDOWS
 from stream_attr.reports.selection import Selection
-from stream_attr.reports.spool import Spool
+from stream_attr.reports.spool import Spool, Table
 from stream_attr.reports.sums import folded
-from stream_attr.reports.table import ratio_table, report_table
+from stream_attr.reports.table import lift_table, ratio_table, report_table
 
 
 def facts_for(given: str | os.PathLike[str] | pl.DataFrame, history: History, selection: Selection) -> Facts:
@@ -57,18 +58,23 @@ class Report:
         *,
         rows: bool = True,
         ratios: bool = False,
+        lift: bool = False,
         page: bool = False,
         facts: Facts | None = None,
         with_release: bool = False,
         check_names: bool = True,
     ) -> None:
         self.source, self.selection, self.has_ratios, self._facts = source, selection, ratios, facts
+        self.has_lift = lift
+        # Why some of the sums do not count distinct people.
+        self.notes: Notes = set()
         # The number of each owner's first release, in the order of their first rows.
         self.owners: dict[str, int] = {}
         with ExitStack() as stack:
-            self.rows, self.ratios = (stack.enter_context(closing(Spool())) for _ in range(2))
+            self.rows, self.ratios, self.lift = (stack.enter_context(closing(Spool())) for _ in range(3))
             self._pages = stack.enter_context(PageBuilder(selection, facts))
-            tabulators = [*([self._of_rows(with_release)] if rows else []), *([self._of_ratios()] if ratios else [])]
+            asked = (rows, self._of_rows(with_release)), (ratios, self._of_ratios()), (lift, self._of_lift())
+            tabulators = [tabulator for wanted, tabulator in asked if wanted]
             pieces = selection.pieces(source, check_names=check_names) if isinstance(source, History) else [source]
             outlines = self._gather(pieces, tabulators, page=page)
             outline = Released.joined(outlines)
@@ -81,6 +87,10 @@ class Report:
 
     def __exit__(self, *_: object) -> None:
         self._open.close()
+
+    def table(self) -> Table:
+        """For a place that takes only one: the studies or the ratios if they were asked for, and else the rows."""
+        return (self.lift if self.has_lift else self.ratios if self.has_ratios else self.rows).table()
 
     def pages(self) -> Iterator[tuple[str, str]]:
         return self._pages.pages(self.outline)
@@ -99,7 +109,7 @@ class Report:
                     # The profile is looked up here, so that only this thread uses the ledger.
                     adding = beside.submit(self._pages.add, for_page(piece))
                 outlines.append(replace(piece.outline(), profile=None))
-                firsts = piece.rows.group_by("owner", maintain_order=True).agg(pl.col("release").min())
+                firsts = piece.sources.group_by("owner", maintain_order=True).agg(pl.col("release").min())
                 for owner, number in firsts.iter_rows():
                     self.owners[owner] = min(number, self.owners.get(owner, number))
             for each in tabulators:
@@ -112,14 +122,34 @@ class Report:
         selection = self.selection
         # An estimate depends on each row's time in its epoch.
         hold = None if WINDOWS not in selection.sum_over else _unchanged if selection.adjust else folded
-        return _Tabulator(self.rows, lambda rows: report_table(rows, selection, with_release=with_release), hold)
+        return _Tabulator(
+            self.rows, lambda rows: report_table(rows, selection, with_release=with_release, notes=self.notes), hold
+        )
+
+    @property
+    def _spans_pieces(self) -> bool:
+        """Facts without a date are about all the windows together."""
+        return WINDOWS in self.selection.sum_over or (self._facts is not None and not self._facts.dated)
 
     def _of_ratios(self) -> _Tabulator:
-        # Facts without a date are about all the windows together.
-        whole = WINDOWS in self.selection.sum_over or (self._facts is not None and not self._facts.dated)
         return _Tabulator(
-            self.ratios, lambda rows: ratio_table(rows, self.selection, self._facts), _unchanged if whole else None
+            self.ratios,
+            lambda rows: ratio_table(rows, self.selection, self._facts),
+            _unchanged if self._spans_pieces else None,
         )
+
+    def _of_lift(self) -> _Tabulator:
+        return _Tabulator(
+            self.lift,
+            lambda rows: lift_table(rows, self.selection, self._facts, self.notes),
+            _for_studies if self._spans_pieces else None,
+        )
+
+
+def _for_studies(piece: Released) -> Released:
+    """Of the rows, only the time that each owner's span is needed."""
+    spans = piece.rows.group_by("owner", "measure").agg(pl.col("window_start").min(), pl.col("window_end").max())
+    return replace(piece, rows=spans, basis=piece.basis.filter(pl.col("channel").is_null()), profile=None)
 
 
 def _unchanged(piece: Released) -> Released:

@@ -14,7 +14,8 @@ from stream_attr.core.calendar import FOREVER, NEVER, to_instant
 from stream_attr.errors import InputError, excerpt, respelling, suggestion
 from stream_attr.ledger.ledger import Ledger
 from stream_attr.ledger.reading import RowFilter
-from stream_attr.reports.keys import field_values, fields_of, same_field, spellings
+from stream_attr.reports import basis
+from stream_attr.reports.keys import OWN_FIELDS, field_values, fields_of, same_field, spellings
 from stream_attr.reports.released import History, Released
 from stream_attr.reports.rollup import KEYS
 from stream_attr.reports.sums import TIME_SUMS, calendar_sum
@@ -51,6 +52,11 @@ class Selection:
         """A time without a zone is in the configuration's."""
         if len(times := set(sum_over) & set(TIME_SUMS)) > 1:
             raise InputError(f"A sum cannot be over both {' and '.join(sorted(times))}. Choose one.")
+        if own := min(OWN_FIELDS & {*sum_over, split_by}, default=None):
+            raise InputError(
+                f"Cannot {'split by' if own == split_by else 'sum over'} {own!r}: it tells apart figures of different "
+                "kinds, and stays in every sum. To see only one of them, filter by it."
+            )
         allowed: dict[str, list[str]] = {}
         for name, values in where:
             allowed.setdefault(next(iter(spellings(name, allowed)), name), []).extend(values)
@@ -84,7 +90,10 @@ class Selection:
         queries = {*(query.name for query in config.queries), *(measure.query for measure in released.measures)}
         filtered = {query.name for query in config.queries if query.where}
         filtered |= {measure.query for measure in released.measures if measure.where}
-        fields = {*(name for query in config.queries for name in query.by), *fields_of(released.rows)}
+        fields = {
+            *(name for query in config.queries for name in (*query.by, *query.metric.own_fields)),
+            *fields_of(released.rows),
+        }
         for name in self.queries:
             if name not in queries:
                 raise InputError(f"The query {excerpt(name)} is unknown. {_query_hint(name, queries, filtered)}")
@@ -99,15 +108,16 @@ class Selection:
 
     def _apply(self, released: Released) -> Released:
         """A query without a filter's field is about everyone, so none of its rows pass."""
-        rows, thresholds = released.rows, released.thresholds
+        rows, cells, thresholds = frames = released.rows, released.basis, released.thresholds
         if self.queries:
-            rows, thresholds = (each.filter(pl.col("query").is_in(self.queries)) for each in (rows, thresholds))
+            rows, cells, thresholds = (each.filter(pl.col("query").is_in(self.queries)) for each in frames)
+        cells = basis.selected(cells, self.where, self.split_by)
         for name, values in self.where.items():
             rows = rows.filter(field_values(rows, name).is_in(values))
         if self.split_by is not None:
             rows = rows.with_columns(owner=field_values(rows, self.split_by)).drop_nulls("owner")
         narrowed = bool(self.where) or self.split_by is not None
-        return replace(released, rows=rows, thresholds=thresholds, narrowed=narrowed)
+        return replace(released, rows=rows, basis=cells, thresholds=thresholds, narrowed=narrowed)
 
     def fixed_fields(self, owner: str) -> dict[str, str]:
         """The key fields that have one value in all of an owner's rows."""

@@ -13,7 +13,7 @@ from stream_attr.errors import naming
 from stream_attr.reports.keys import fields_by_owner
 
 # A text file has one of these columns only if it is true of some row.
-MARKS = ("leaves_out_keys", "incomplete")
+MARKS = ("leaves_out_keys", "not_distinct", "incomplete")
 _BATCH_ROWS = 100_000
 _MOST_BYTES_IN_MEMORY = 32 << 20
 

@@ -10,6 +10,8 @@ import polars as pl
 from stream_attr.core.calendar import DAY, FOREVER, NEVER, duration_text
 from stream_attr.ledger.accounting import Total
 from stream_attr.ledger.terms import Terms
+from stream_attr.release.cost import epoch_cost, epsilon_draws
+from stream_attr.release.metric import CREDIT_BUDGET
 from stream_attr.release.profile import PROFILE
 from stream_attr.reports.dates import span_text
 from stream_attr.reports.guarantee import NOT_PRIVATE, delta_warning
@@ -59,7 +61,7 @@ class ShownReleases:
     def add(self, piece: Released) -> None:
         for number, terms in piece.terms.items():
             self._terms[number] = self._distinct_terms.setdefault(terms.digest, terms)
-        spans = piece.rows.group_by("owner", "release", "query", maintain_order=True).agg(*_SPAN)
+        spans = piece.sources.group_by("owner", "release", "query", maintain_order=True).agg(*_SPAN)
         # A column of text can keep the whole piece's buffers alive.
         self._own.append(spans.with_columns(pl.col("owner", "query").cast(pl.Categorical)))
         # A query's name stays off the page of an owner who has no row of it.
@@ -172,6 +174,8 @@ def _model(terms: Sequence[Terms]) -> str:
 
 
 def _one_model(terms: Terms) -> str:
+    if terms.config and not terms.config.design.credits:
+        return ""
     model = MODELS.get(rule_of(terms), "")
     if terms.config is None or (lookback := terms.config.policy.longest_lookback) >= FOREVER:
         return model
@@ -183,13 +187,34 @@ def _one_model(terms: Terms) -> str:
 def _details(released: Released, stretches: Sequence[Stretch], queries: Collection[str]) -> list[Details]:
     """The guarantee as it was stored, once for each run of releases that have the same one."""
     runs: list[tuple[int, int, list[str]]] = []
+    known: dict[int, list[str]] = {}
     for number, start, end in stretches:
-        paragraphs = list(_shown_paragraphs(released.terms[number], queries))
+        if id(terms := released.terms[number]) not in known:
+            known[id(terms)] = [*_shown_paragraphs(terms, queries), *_budgets(terms, queries)]
+        paragraphs = known[id(terms)]
         if runs and runs[-1][2] == paragraphs:
             first, last, _ = runs.pop()
             start, end = min(first, start), max(last, end)
         runs.append((start, end, paragraphs))
     return [Details(span_text(start, end, released.zone), paragraphs) for start, end, paragraphs in runs]
+
+
+def _budgets(terms: Terms, queries: Collection[str]) -> Iterator[str]:
+    """How an epoch's cost is made up, where a query has its own budget. Only the queries that are shown are named."""
+    if terms.config is None:
+        return
+    draws = {budget: drawn for budget, drawn in epsilon_draws(terms.config.design).items() if drawn}
+    if len(draws) < 2 or not any(each.own_budget in draws for each in terms.config.queries):
+        return
+    names = {each.own_budget: f'"{each.name}"' for each in terms.config.queries if each.name in queries}
+    parts = {
+        name: draws[budget] for budget, name in ({CREDIT_BUDGET: "attribution"} | names).items() if budget in draws
+    }
+    cost = epoch_cost([draws])
+    if rest := cost - sum(parts.values()):
+        parts["the rest"] = rest
+    listed = ", ".join(f"{float(drawn):.3g} for {name}" for name, drawn in parts.items())
+    yield f"Under these terms an epoch costs ε = {float(cost):g}, the sum of its budgets: {listed}."
 
 
 def _shown_paragraphs(terms: Terms, queries: Collection[str]) -> Iterator[str]:

@@ -11,8 +11,9 @@ from typing import get_args
 import polars as pl
 
 from stream_attr.reports.adjust import ADJUSTED, adjust
+from stream_attr.reports.basis import folded_steps
 from stream_attr.reports.dates import Grain, calendar_span, for_instants
-from stream_attr.reports.keys import without_fields
+from stream_attr.reports.keys import only_own_fields, without_fields
 from stream_attr.reports.released import Released
 from stream_attr.reports.rollup import KEYS, WINDOWS, sum_rows
 
@@ -40,10 +41,9 @@ def spanning(rows: pl.DataFrame, part: Collection[str]) -> pl.DataFrame:
 
 
 def by_key(rows: pl.DataFrame, over: Collection[str]) -> pl.DataFrame:
-    if KEYS in over:
-        return rows.with_columns(shown=pl.lit(NO_KEY))
+    keys = rows["label" if "label" in rows else "key"]
     return rows.with_columns(
-        shown=without_fields(rows["label" if "label" in rows else "key"], set(over) - set(TIME_SUMS))
+        shown=only_own_fields(keys) if KEYS in over else without_fields(keys, set(over) - set(TIME_SUMS))
     )
 
 
@@ -71,7 +71,7 @@ def folded(released: Released) -> Released:
         pl.col("window_end", "epsilon").max(),
         pl.col("query", "private", "thresholded", "release").first(),
     )
-    return replace(released, rows=sums.select(rows.drop("plan").columns))
+    return replace(released, rows=sums.select(rows.drop("plan").columns), basis=folded_steps(released.basis))
 
 
 def grouped(released: Released, over: Collection[str]) -> pl.DataFrame:

@@ -3,17 +3,33 @@
 import json
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import polars as pl
 
 from stream_attr.core.columns import json_object, json_string
+from stream_attr.release.metrics.reach import AT_LEAST
 from stream_attr.reports.keys import fields_of, key_columns
 
 REPORT_FORMAT = 1
 _TIMES = ("window_start", "window_end")
 _FORMULA = r"^[=+\-@\t\r]"
 _WIDEST_KEY = 60
+_EXACT = "exact, NOT private"
+
+
+class _Estimate(NamedTuple):
+    title: str
+    # How to format it, unless that is like the value.
+    spec: str = ""
+
+
+# By their columns, each of which has a `_low` and a `_high`.
+_ESTIMATES = {
+    "adjusted": _Estimate("adjusted"),
+    "relative": _Estimate("relative lift", "+.1%"),
+    "return_on_spend": _Estimate("return on spend", ",.2f"),
+}
 
 
 def _once_a_run(column: pl.Series, spell: Callable[[pl.Expr], pl.Expr]) -> pl.Series:
@@ -95,12 +111,12 @@ def align(lines: Sequence[Sequence[str]], text_columns: int) -> str:
 
 
 def as_table(rows: pl.DataFrame) -> str:
-    estimates = ("adjusted", "95% interval") if "adjusted" in rows else ()
-    lines, remarks = [("query", "from", "to", "key", "value", "95% interval", *estimates)], [""]
+    estimates = [title for name, own in _ESTIMATES.items() if name in rows for title in (own.title, "95% interval")]
+    value = "added" if "verdict" in rows else "value"
+    lines, remarks = [("query", "from", "to", "key", value, "95% interval", *estimates)], [""]
     spelled = rows.with_columns(iso_text(rows[name]).str.replace("T00:00:00Z", "") for name in _TIMES)
     for row in spelled.iter_rows(named=True):
-        values = json.loads(row["key"]).values()
-        key = printable(", ".join("(all others)" if value is None else value or "(none)" for value in values))
+        key = printable(", ".join(_key_words(*member) for member in json.loads(row["key"]).items()))
         query = f"{row['ratio']} = {row['query']}" if "ratio" in row else row["query"]
         shown_key = key if len(key) <= _WIDEST_KEY else key[: _WIDEST_KEY - 3] + "..."
         lines.append((printable(query), row["window_start"], row["window_end"], shown_key or "(all)", *_figures(row)))
@@ -110,25 +126,36 @@ def as_table(rows: pl.DataFrame) -> str:
     return "".join(f"{line:{width}}  {text}".rstrip() + "\n" for line, text in zip(aligned, remarks, strict=True))
 
 
-def _figures(row: Mapping[str, Any]) -> list[str]:
-    """The value and its interval, then those of any adjusted estimate."""
-    digits = 4 if "ratio" in row else 1 if row["private"] else 2
+def _key_words(field: str, value: str | None) -> str:
+    return "(all others)" if value is None else f"at least {value}" if field == AT_LEAST else value or "(none)"
 
-    def spelled(*names: str) -> list[str]:
+
+def _figures(row: Mapping[str, Any]) -> list[str]:
+    """The value and its interval, then those of any further estimates."""
+    usual = ",.4f" if "ratio" in row else ",.1f" if row["private"] else ",.2f"
+
+    def spelled(spec: str, *names: str) -> list[str]:
         if row[names[0]] is None:
             return ["", ""]
-        value, low, high = (f"{row[name]:,.{digits}f}" for name in names)
-        return [value, f"{low} to {high}" if row["private"] else "exact, NOT private"]
+        value, low, high = (format(row[name], spec) for name in names)
+        # A study has a sampling error even without noise.
+        return [value, f"{low} to {high}" if row["private"] or "verdict" in row else _EXACT]
 
-    estimates = spelled("adjusted", "adjusted_low", "adjusted_high") if "adjusted" in row else []
-    return spelled("value", "ci_low", "ci_high") + estimates
+    found = spelled(usual, "value", "ci_low", "ci_high")
+    for name, own in _ESTIMATES.items():
+        found += spelled(own.spec or usual, name, f"{name}_low", f"{name}_high") if name in row else []
+    return found
 
 
 def _remarks(row: Mapping[str, Any]) -> Iterator[str]:
-    if row["value"] is None:
+    if "verdict" in row:
+        yield from (row["verdict"], *["arms out of balance"] * row["imbalanced"], *[_EXACT] * (not row["private"]))
+    elif row["value"] is None:
         yield "lost in noise" if row["private"] else "nothing to divide by"
     elif row["private"] and row["ci_low"] <= 0 <= row["ci_high"]:
         yield "within noise"
+    if row.get("not_distinct"):
+        yield "not distinct people"
     if row.get("leaves_out_keys"):
         yield "leaves out some keys" if "ratio" in row else "leaves out withheld keys"
     if row.get("incomplete"):

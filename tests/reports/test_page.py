@@ -17,6 +17,7 @@ HEADLINES = [
     "Return on spend",
     "Conversion rate",
 ]
+VERDICTS = [f"The ads increased {what}" for what in ("conversions", "conversions", "conversions", "sales")]
 # The words of table headings that take more than one line.
 BROKEN_HEADINGS = """[...document.querySelectorAll("thead button, thead .note")]
   .flatMap((heading) => [...heading.childNodes].filter((node) => node.data))
@@ -51,7 +52,7 @@ FOCUSED = "document.activeElement.innerText"
 
 def test_the_demos_page(demo, show):
     page = show(demo / "report.html")
-    assert "Attribution model: time decay" in page.inner_text(".about") and "ε = 1" in page.inner_text(".guarantee")
+    assert "Attribution model: time decay" in page.inner_text(".about") and "ε = 2" in page.inner_text(".guarantee")
     assert page.locator("#headlines .name").all_inner_texts() == HEADLINES
     page.locator("summary").click()
     assert not re.search(r"\bcells?\b|\bslices?\b|e\^", page.inner_text("body"))
@@ -80,7 +81,7 @@ def test_the_demos_page(demo, show):
 def test_an_advertisers_page_in_the_demo(demo, show):
     page = show(demo / "advertisers/books/report.html")
     assert page.inner_text("h1") == "books" and page.locator("#headlines .name").all_inner_texts() == HEADLINES
-    assert page.locator(".label").all_inner_texts() == ["new-year", "audiobooks", "poetry", "(all others)"]
+    assert page.locator("#tables .label").all_inner_texts() == ["new-year", "audiobooks", "poetry", "(all others)"]
     assert page.locator("#limits").is_hidden()
     assert not re.search("bikes|coffee|podcasts", "".join(files_in(demo / "advertisers/books").values()))
 
@@ -120,7 +121,10 @@ def test_one_range_drives_everything_and_survives_a_reload(demo, show):
     assert page.evaluate("document.activeElement.type") == "date"
     page.reload()
     said = "2026-01-12 to 2026-01-16, compared with 2026-01-07 to 2026-01-11"
-    assert said in page.inner_text("#dates") and page.locator("h2 + p.note").all_inner_texts() == [said] * 3
+    assert (
+        said in page.inner_text("#dates")
+        and page.locator(".breakdown:visible > h2 + p, .models > h2 + p").all_inner_texts()[:4] == [said] * 4
+    )
     rows = map(json.loads, (demo / "reports.jsonl").read_text().splitlines())
     chosen = [row for row in rows if "2026-01-12" <= row["window_start"][:10] <= "2026-01-16"]
     total, revenue = (
@@ -155,7 +159,7 @@ def test_it_can_be_read_at_every_width(demo, show, scheme):
 
 def test_a_chart_is_read_by_touch_and_by_keyboard(demo, show):
     page = show(demo / "report.html", 360, has_touch=True)
-    page.locator(".label", has_text="new-year").tap()
+    page.locator("#tables .label", has_text="new-year").tap()
     chart, row = page.locator(".charted").bounding_box(), page.locator(".chosen").bounding_box()
     assert row["y"] >= 0 and chart["y"] + chart["height"] <= 801 and page.evaluate(FOCUSED) == "books · new-year"
     rows = map(json.loads, (demo / "reports.jsonl").read_text().splitlines())

@@ -6,7 +6,7 @@ import time
 import pytest
 
 from tests.reports.firefox import started
-from tests.reports.test_page import BROKEN_HEADINGS, HEADLINES, SEEN_IN_PRINT
+from tests.reports.test_page import BROKEN_HEADINGS, HEADLINES, SEEN_IN_PRINT, VERDICTS
 
 
 @pytest.fixture(scope="module")
@@ -23,6 +23,7 @@ def firefox(profile):
 
 def test_dates_sorting_and_a_download(demo, firefox, profile):
     firefox.open(demo / "report.html", 768)
+    assert firefox.texts(".verdict") == VERDICTS
     assert firefox.texts("#headlines .name") == HEADLINES and firefox.evaluate(BROKEN_HEADINGS) == []
     firefox.evaluate("document.querySelector('select').focus()")
     firefox.press(*"Last 7")
@@ -56,4 +57,4 @@ def test_a_phone_and_a_print(demo, firefox):
 
     firefox.evaluate(SEEN_IN_PRINT)
     assert firefox.command("print")["data"]
-    assert firefox.evaluate("window.printed") == {"details": True, "charts": len(HEADLINES), "rows": 25}
+    assert firefox.evaluate("window.printed") == {"details": True, "charts": len(HEADLINES), "rows": 39}

@@ -15,6 +15,7 @@ def add_commands(command: AddCommand) -> None:
             "-c shop.toml --query by_publisher --since 2026-01-01 --sum-over windows --format table",
             "-c shop.toml --where advertiser_id=acme --sum-over week --format csv",
             "-c shop.toml --facts spend.csv --sum-over month --format table",
+            "-c shop.toml --lift --format table",
             "-c shop.toml --split-by advertiser_id --out advertisers",
             "-c shop.toml --to postgresql://bi@db.example.com/marketing --table conversions --follow",
         )
@@ -42,6 +43,7 @@ def _add_report_flags(parser: argparse.ArgumentParser) -> None:
         help="add up over windows, week, month, keys or one key field; repeatable",
     )
     parser.add_argument("--ratios", action="store_true", help="give ratios, such as order value, with their intervals")
+    parser.add_argument("--lift", action="store_true", help="give what the ads added, for each lift study and key")
     parser.add_argument(
         "--facts", type=Path, metavar="FILE", help="a table of spend, clicks or impressions for more ratios"
     )

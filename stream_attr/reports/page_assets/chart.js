@@ -98,13 +98,15 @@ function legendText(series, shown, grain, span) {
 }
 
 // Each grain that gives the line more than one point, and other points than a finer grain does.
-function grainsOf(series, line) {
+function grainsOf(series, line, range) {
   const found = [];
   for (const grain of ["window", ...Object.keys(GRAINS)]) {
-    const spans = spansBy(view.range, grain), shown = spans.map((span) => figureOf(series, line, span)).filter(Boolean);
+    const spans = spansBy(range, grain);
+    if (tooManyFits(series, line, spans.length)) continue;
+    const shown = spans.map((span) => pointOf(series, line, span, range)).filter(Boolean);
     const count = spans.reduce((sum, span) => sum + span.periods.length, 0);
     const repeats = found.some((finer) => finer.count === count && finer.spans.length === spans.length);
-    if (shown.length > 1 && !repeats) found.push({ grain, spans, shown, count, whole: count === view.range.periods.length });
+    if (shown.length > 1 && !repeats) found.push({ grain, spans, shown, count, whole: count === range.periods.length });
   }
   return found;
 }
@@ -113,7 +115,7 @@ const noisy = ({ shown }) =>
   shown.filter((point) => swamped(point) || width(point) > Math.abs(point.value) / 2).length > shown.length / 2;
 
 // A chart with a button for each grain. It opens on the finest that covers the dates and that noise does not swamp.
-function timeView() {
+function timeView(scope = view) {
   const heading = make("h3"), reading = make("p", { class: "reading", "aria-live": "polite" }), legend = note("", "p");
   const plot = make("div", { class: "plot", tabindex: 0, role: "application" });
   const cursor = make("line", { class: "cursor", y1: CHART.top, y2: CHART.height - CHART.bottom });
@@ -125,7 +127,7 @@ function timeView() {
   function show(series, line, title) {
     if (series !== subject?.[0] || line !== subject[1]) chosenGrain = null;
     subject = [series, line, title];
-    const grains = grainsOf(series, line), whole = grains.some((each) => each.whole) ? grains.filter((each) => each.whole) : grains;
+    const grains = grainsOf(series, line, scope.range), whole = grains.some((each) => each.whole) ? grains.filter((each) => each.whole) : grains;
     // Fewer than three whole weeks or months make no line.
     const usable = whole.filter((each, position) => !position || each.shown.filter((point) => !isShort(point)).length >= 3);
     const best = usable.find((each) => !noisy(each)) ?? usable[1] ?? usable[0];
@@ -135,10 +137,11 @@ function timeView() {
       button.setAttribute("aria-pressed", grain === current?.grain);
     }
     [at, shown, plot.hidden, reading.hidden] = [null, current?.shown ?? [], !current, !current];
-    heading.textContent = current ? `${title} by ${grainName(current.grain)}` : title;
-    legend.textContent = "These dates give no more than one figure, so there is no chart.";
+    heading.textContent = current ? `${title}${series.cumulative ? " so far," : ""} by ${grainName(current.grain)}` : title;
+    legend.textContent = tooManyFits(series, line, scope.range.periods.length) ? "These dates need too many fits for a chart. Choose fewer."
+      : "These dates give no more than one figure, so there is no chart.";
     if (!current) return;
-    const span = current.whole ? view.range : { start: current.spans[0].start, end: view.range.end };
+    const span = current.whole ? scope.range : { start: current.spans[0].start, end: scope.range.end };
     plot.setAttribute("aria-label", `${heading.textContent}. The arrow keys read its values.`);
     reading.textContent = "To read a value, touch the chart, point at it, or use the arrow keys.";
     legend.textContent = joined([
@@ -155,7 +158,7 @@ function timeView() {
     const [series] = subject, point = shown[at], interval = intervalText(series, point);
     for (const end of ["x1", "x2"]) cursor.setAttribute(end, drawing.places[at]);
     if (cursor.parentNode !== drawing.chart) drawing.chart.append(cursor);
-    reading.replaceChildren(`${spanText(point.span)}: `, make("b", {}, figureText(series, point)), interval && ` (${interval})`, " ",
+    reading.replaceChildren(`${spanText(point.soFar ?? point.span)}: `, make("b", {}, figureText(series, point)), interval && ` (${interval})`, " ",
       caution(joined([coverageText(point), point.span.incomplete && "May be incomplete"], ". ")));
   }
 

@@ -32,5 +32,16 @@ function groupBy(list, nameOf) {
   return groups;
 }
 
+let keyNumbers;
+
+// The place of a key in report.keys, which gets those that it lacks.
+function keyNumber(key) {
+  keyNumbers ??= new Map(report.keys.map((each, at) => [JSON.stringify(each), at]));
+  const text = JSON.stringify(key);
+  if (!keyNumbers.has(text)) keyNumbers.set(text, report.keys.push(key) - 1);
+  return keyNumbers.get(text);
+}
+
 // What every part of the page is drawn for: a range of dates, the range before it, and whether it is being printed.
+// A part that narrows the dates has a *scope* of its own, with a `range` and a `before`.
 const view = { range: null, before: null, printing: false };

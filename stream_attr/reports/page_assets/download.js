@@ -7,13 +7,14 @@ function csvField(value) {
   return /[",;\t\r\n]/.test(text) ? `"${text.replaceAll('"', '""')}"` : text;
 }
 
-// Each of `rows` has a `key`, and a point or null for each of the `titles`.
+// Each of `rows` has a `key`, and a point or null for each of the `titles`. A study's have a `verdict` too.
 function downloadTable(name, fields, titles, rows, span) {
   const dates = span.periods.length ? [dayText(span.periods[0].day), dayText(greatest(span.periods, (period) => period.lastDay))] : [];
-  const header = [...fields, "first_day", "last_day",
+  const verdicts = rows[0]?.verdict ? ["verdict", "imbalanced"] : [];
+  const header = [...fields, "first_day", "last_day", ...verdicts,
     ...titles.flatMap((title) => [title, `${title} ci_low`, `${title} ci_high`, `${title} days`]), "private", "incomplete"];
-  const lines = rows.map(({ key, points }) => [
-    ...fields.map((field) => valueLabel(report.keys[key][field])), ...dates,
+  const lines = rows.map(({ key, points, ...row }) => [
+    ...fields.map((field) => valueLabel(report.keys[key][field])), ...dates, ...verdicts.map((name) => row[name]),
     ...points.flatMap((point) => [point?.value, point?.low, point?.high, Number(((point?.covered ?? 0) / DAY).toFixed(3))]),
     !report.exact, span.incomplete,
   ]);

@@ -75,7 +75,7 @@ function driftVariance(series, name, line, listed) {
 }
 
 // Estimates come right after the series that they adjust.
-const countedOf = (series) => report.series.slice(0, report.series.indexOf(series) + 1).findLast((each) => !each.adjusted);
+const countedOf = (series) => (series.adjusted ? report.series.slice(0, report.series.indexOf(series)).findLast((each) => !each.adjusted) : series);
 
 // As in adjust.py.
 function adjustedFigure(sum, drift) {
@@ -114,9 +114,16 @@ function figureOf(series, line, span) {
   const undated = series.fact && report.undatedFacts && (series.factDivides ? "divisor" : "value");
   const sum = (name) => sumOf(series, name, line, listed) / (name === undated ? covered : 1);
   const found = series.adjusted ? adjustedFigure(sum, (name) => driftVariance(series, name, line, listed))
-    : series.ratio ? ratioFigure(sum) : plainFigure(sum);
+    : series.fitted ? fittedFigure(series.states[line], span) : series.ratio ? ratioFigure(sum) : plainFigure(sum);
   const lacks = { lacksRest: sum("lacks_rest") > 0, lacksKeys: sum("lacks_keys") > 0 };
-  return { ...found, ...lacks, span, covered, partial: less(covered, span.seconds), first: listed[0], last: listed.at(-1) };
+  return Object.assign(found, lacks, { span, covered, partial: less(covered, span.seconds), first: listed[0], last: listed.at(-1) });
+}
+
+// A point for a chart. That of a cumulative series has the figure from the start of the range to the end of its span.
+function pointOf(series, line, span, range) {
+  if (!series.cumulative) return figureOf(series, line, span);
+  const point = figureOf(series, line, spanOf(range.periods.filter((period) => period.end <= span.end)));
+  return point && { ...point, span: { ...span, short: false }, soFar: point.span };
 }
 
 const width = (point) => (point.high - point.low) / 2;

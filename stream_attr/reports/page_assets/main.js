@@ -33,14 +33,14 @@ function rangeFor(choice) {
 }
 
 function comparisonText() {
-  const { range } = view, compared = comparedRanges();
+  const { range } = view, compared = comparedRanges(), changing = report.series.some((series) => !series.epochs);
   return joined([
-    `Showing ${rangeText(range)}${view.before ? `, compared with ${rangeText(view.before)}` : ""}.`,
+    `Showing ${rangeText(range)}${view.before && changing ? `, compared with ${rangeText(view.before)}` : ""}.`,
     range.widened && "The dates were widened, since this page has only sums for some of them.",
-    !range.whole && !view.before && "The report has too few earlier days to compare them with.",
-    range.whole && compared && `The headline figures compare ${rangeText(compared.range)} with ${rangeText(compared.before)}.`,
+    !range.whole && !view.before && changing && "The report has too few earlier days to compare them with.",
+    range.whole && compared && changing && `The headline figures compare ${rangeText(compared.range)} with ${rangeText(compared.before)}.`,
     range.hasGaps && range.periods.length && `There are figures for ${shareOfTime(range.seconds, range.days * DAY)}.`,
-    compared && boundDistorts(compared.range, compared.before) && `The bound may distort the comparison. ${BOUND}`,
+    compared && changing && boundDistorts(compared.range, compared.before) && `The bound may distort the comparison. ${BOUND}`,
   ]);
 }
 
@@ -80,10 +80,22 @@ function setPrinting(printing) {
 limits.append(make("h2", {}, "What the limits removed"), make("p", {},
   "To hide each person, only their first few conversions are counted, and a large order only up to a cap. " +
   "That leaves some out, and more of them late in a budget period. These are estimates of the whole."));
-const tables = allTables();
-const parts = [addTiles(document.getElementById("headlines"), report.series.filter((series) => !series.adjusted)),
-  addTiles(limits, report.series.filter((series) => series.adjusted === "total")), ...tables];
-document.getElementById("tables").append(...tables.map((table) => table.element));
+const byId = (id) => document.getElementById(id), reaches = report.series.filter((series) => series.epochs);
+const delivered = report.series.filter((series) => series.delivery);
+const credited = report.series.filter((series) => !series.epochs && !series.delivery);
+byId("delivery").append(make("h2", {}, "Impressions and clicks"));
+const placed = {
+  studies: report.studies.map(studyPart),
+  tables: tablesOf(credited),
+  audiences: [...tablesOf(delivered, view, "Impressions and clicks, by"), ...[...groupBy(reaches, (series) => series.reach).values()].map(reachPart)],
+};
+const parts = [addTiles(byId("headlines"), credited.filter((series) => !series.adjusted && !series.fitted)),
+  addTiles(limits, credited.filter((series) => series.adjusted === "total")), addTiles(byId("delivery"), delivered), ...Object.values(placed).flat()];
+for (const [id, own] of Object.entries(placed)) byId(id).append(...own.map((part) => part.element));
+if (report.unfitted) {
+  byId("tables").append(make("section", {}, make("h2", {}, "Data-driven credit"), make("p", {},
+    "It is fitted to all the channels together, and this page does not have each of them. The figures are in reports.csv.")));
+}
 addDates(document.getElementById("dates"));
 show(location.hash.substring(1));
 

@@ -15,19 +15,19 @@ function bar(point, [low, high]) {
 
 class Table {
   // `models` are rivals for the same credit: they are shown for the dates that all of them cover, on one scale.
-  constructor(fields, keys, columns, models) {
+  constructor(fields, keys, columns, models, { scope = view, lead = "By", name } = {}) {
     const by = fields.map(fieldName).join(" and ");
-    Object.assign(this, { fields, columns, models, first: 0, chosen: null, charted: 0, chart: timeView() });
+    Object.assign(this, { fields, columns, models, scope, first: 0, chosen: null, charted: 0, chart: timeView(scope) });
     this.lines = columns.map((series) => new Map(series.keys.map((key, line) => [key, line])));
     this.rows = [...keys].map((key) => ({
       key, label: keyLabel(key), rests: Object.values(report.keys[key]).filter((value) => value === null).length,
     }));
     this.buckets = fields.every((field) => BUCKET_FIELDS.includes(field));
     this.order = this.buckets ? { column: BY_NAME, sign: 1 } : { column: 0, sign: -1 };
-    this.name = `${models ? "Attribution models side by side, by" : columns[0].adjusted ? "Without the limits, by" : "By"} ${by}`;
+    this.name = name ?? `${models ? "Attribution models side by side, by" : columns[0].adjusted ? "Without the limits, by" : lead} ${by}`;
     this.titles = columns.map((series) => (models ? capital(series.model) : fullName(series)));
     this.sources = columns.map((series) => (models ? series.query : series.about));
-    this.heads = [capital(by), ...this.titles].map((title, at) => {
+    this.heads = [capital(by || "study"), ...this.titles].map((title, at) => {
       const button = make("button", {}, title, at ? note(this.sources[at - 1]) : "");
       button.onclick = () => this.sortBy(at - 1);
       return make("th", { scope: "col" }, button, make("span", { class: "caution" }));
@@ -59,7 +59,7 @@ class Table {
   }
 
   draw() {
-    if (this.range !== view.range) this.measure();
+    if (this.range !== this.scope.range) this.measure();
     else this.drawRows();
   }
 
@@ -68,11 +68,11 @@ class Table {
   }
 
   measure() {
-    const { columns } = this, range = this.range = view.range;
+    const { columns } = this, range = this.range = this.scope.range;
     const measured = columns.filter((series) => measuredIn(series, TOTAL, range).length);
     const common = this.models && commonSpan(measured, range);
     const span = this.span = common?.periods?.length && less(common.seconds, range.seconds) ? common : range;
-    this.compared = span === range && view.before;
+    this.compared = span === range && this.scope.before;
     for (const row of this.rows) {
       row.points = columns.map((series, at) => (this.lines[at].has(row.key) ? figureOf(series, this.lines[at].get(row.key), span) : null));
     }
@@ -89,6 +89,7 @@ class Table {
       span !== range && `This table has only the ${shareOfTime(span.seconds, range.seconds)} that all the models cover.`,
       partial.includes(true) && "Columns that are marked cover fewer dates than were chosen.",
       uneven && "Rows that are marked cover fewer dates than the others, so their totals and ranks do not compare.",
+      ...new Set(columns.map((series) => series.repeats)),
       this.compared && !columns[0].adjusted && boundDistorts(range, view.before) && "The bound may distort the changes.",
     ]);
     this.hints.textContent = joined([
@@ -187,9 +188,9 @@ class Table {
 }
 
 // A table for each set of key fields, and another where queries differ only in their rule.
-function allTables() {
+function tablesOf(listed, scope, lead) {
   const fieldsOf = report.keys.map((key) => JSON.stringify(Object.keys(key)));
-  const uses = report.series.flatMap((series) =>
+  const uses = listed.flatMap((series) =>
     [...groupBy(series.keys.slice(1), (key) => fieldsOf[key])].map(([fields, keys]) => ({ series, fields, keys })));
   const breakdowns = [], comparisons = [], tables = [];
   for (const [fields, all] of groupBy(uses, (use) => use.fields)) {
@@ -203,7 +204,7 @@ function allTables() {
   for (const [fields, group, models] of [...breakdowns, ...comparisons]) {
     for (let first = 0; first < group.length; first += MOST_COLUMNS) {
       const some = group.slice(first, first + MOST_COLUMNS);
-      tables.push(new Table(JSON.parse(fields), new Set(some.flatMap((use) => use.keys)), some.map((use) => use.series), models));
+      tables.push(new Table(JSON.parse(fields), new Set(some.flatMap((use) => use.keys)), some.map((use) => use.series), models, { scope, lead }));
     }
   }
   return tables;

@@ -33,53 +33,54 @@ function changeLines(series, compared) {
 }
 
 function tileOf({ series, point, keyed }, compared) {
-  const addsRows = keyed && !series.hasRest && !series.thresholded;
+  const addsRows = keyed && !series.hasRest && !series.thresholded && !series.epochs;
   return make("button", { class: "tile" }, make("span", { class: "name" }, fullName(series)),
     make("span", {}, make("span", { class: "number" }, figureText(series, point)), " ", note(intervalText(series, point))),
     point && point.value !== null && swamped(point) ? note("Cannot be told from zero") : "",
-    caution(coverageText(point)), caution(leftOutText(series, point)),
+    caution(coverageText(point)), caution(leftOutText(series, point)), caution(totalCaveat(series)),
     // Two weeks' estimates share most of their error, so their intervals cannot tell whether they differ.
     ...(point?.shares ? [make("span", { class: "change" }, missingText(point.shares))] : changeLines(series, compared)),
     note(joined([series.about, series.scope, addsRows && "sum of the rows below"], " · ")));
 }
 
-function unequalDates(shown) {
+function unequalDates(shown, range) {
   const measured = shown.filter(({ point }) => point);
   if (!measured.some(({ point }) => point.partial)) return [];
-  const common = commonSpan(measured.map(({ series }) => series), view.range).periods;
+  const common = commonSpan(measured.map(({ series }) => series), range).periods;
   const text = measured.length > 1 ? "These figures do not all cover the same dates, so do not set them against each other. "
     : "This figure covers only some of the dates. ";
   if (!common.length) return [text];
   const from = common[0].day, to = greatest(common, (period) => period.lastDay);
-  if (from === view.range.from && to === view.range.to) return [text];
-  const button = make("button", {}, `Show ${daysText(from, to)}`);
-  button.onclick = () => chooseDates(from, to);
-  return [text, button];
+  return from === range.from && to === range.to ? [text] : [text, datesButton(from, to)];
+}
+
+function datesButton(from, to) {
+  return Object.assign(make("button", {}, `Show ${daysText(from, to)}`), { onclick: () => chooseDates(from, to) });
 }
 
 // Returns what draws them.
-function addTiles(section, listed) {
+function addTiles(section, listed, scope = view) {
   const tiles = make("div", { class: "tiles" }), notice = make("p", { class: "caution unequal" });
-  const chart = timeView(), printed = make("div");
+  const chart = timeView(scope), printed = make("div");
   section.append(notice, tiles, chart.element, printed);
   section.hidden = !listed.length;
   let chosen;
 
   function draw() {
-    const shown = headlinesOf(listed, view.range), compared = comparedRanges();
+    const shown = headlinesOf(listed, scope.range), compared = scope === view && comparedRanges();
     const choose = ({ series }) => {
       chosen = series;
       shown.forEach((each, at) => tiles.children[at].setAttribute("aria-pressed", each.series === series));
       chart.show(series, TOTAL, fullName(series));
     };
-    notice.replaceChildren(...unequalDates(shown));
+    notice.replaceChildren(...unequalDates(shown, scope.range));
     tiles.replaceChildren(...shown.map((each) => Object.assign(tileOf(each, compared), {
       onclick: () => { choose(each); chart.element.scrollIntoView({ block: "nearest" }); },
     })));
     choose(shown.find((each) => each.series === chosen) ?? shown[0]);
     // Paper has no buttons, so it gets every tile's chart.
     printed.replaceChildren(...(view.printing ? shown : []).filter(({ series }) => series !== chosen).map(({ series }) => {
-      const other = timeView();
+      const other = timeView(scope);
       other.show(series, TOTAL, fullName(series));
       return other.element;
     }));

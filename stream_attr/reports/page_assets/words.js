@@ -23,6 +23,7 @@ const fullName = (series) => (series.adjusted ? `${series.name} without the limi
 
 function intervalText(series, point) {
   if (!point) return series.fact && report.undatedFacts ? "needs facts with dates" : series.thresholded ? "none shown" : "not measured";
+  if (point.why) return point.why;
   if (point.value === null) return report.exact ? "nothing to divide by" : "lost in noise";
   if (!width(point)) return "";
   const even = !series.ratio && Math.abs(point.high + point.low - 2 * point.value) < width(point) / 50;
@@ -56,8 +57,10 @@ function changeText({ step, share, perDay }) {
 }
 
 const doubtsOf = (change) => [change.settingsChanged && "a change of settings", change.keysChanged && "a change of keys"];
-const BOUND = "Only each user's first few conversions count until their budget renews, so the later days of a budget " +
-  "period count fewer, and their cost per conversion looks higher.";
+const BOUND = `Only each user's first few ${report.countsImpressions ? "impressions or " : ""}conversions count until their budget ` +
+  "renews, so the later days of a budget period count fewer, and the cost of each looks higher.";
+const totalCaveat = (series) => joined([series.repeats,
+  series.epochs && series.keys.length > 1 && `Counts a person once for each ${Object.keys(report.keys[series.keys[1]]).map(fieldName).join(" and ")}.`]);
 
 function missingText(shares) {
   const percent = (share) => `${Number((share * 100).toFixed(share < 0.01 ? 1 : 0))}%`;

@@ -15,7 +15,7 @@ import polars as pl
 
 from stream_attr.core.calendar import FOREVER, NEVER, iso
 from stream_attr.errors import excerpt
-from stream_attr.reports.keys import same_field, spellings
+from stream_attr.reports.keys import OWN_FIELDS, same_field, spellings
 from stream_attr.reports.parquet import typed_frames
 from stream_attr.reports.released import History
 from stream_attr.reports.report import Report
@@ -55,13 +55,13 @@ def open_database(url: str) -> Database:
 
 
 def load(database: Database, name: str, history: History, report: Report, *, exact: bool) -> Loaded:
-    """Loads the report's ratios if it has them, and else its rows. `exact` allows rows without noise."""
+    """Loads the report's one table. `exact` allows rows without noise."""
     if not exact and not report.outline.rows["private"].all():
         raise WarehouseError(
             "These rows are exact, so they are raw data that no guarantee covers. Nothing was loaded. Add --exact to "
             "load them all the same."
         )
-    rows = (report.ratios if report.has_ratios else report.rows).table()
+    rows = report.table()
     definitions = column_definitions(next(typed_frames(rows)).schema)
     _check_columns(database, list(definitions))
     with database.transaction() as transaction:
@@ -90,7 +90,7 @@ def _check_columns(database: Database, names: list[str]) -> None:
 
 
 def _summed_away(selection: Selection, field: str) -> bool:
-    return KEYS in selection.sum_over or bool(spellings(field, selection.sum_over))
+    return (KEYS in selection.sum_over and field not in OWN_FIELDS) or bool(spellings(field, selection.sum_over))
 
 
 def _contents(history: History, report: Report) -> dict[str, Any]:
@@ -106,7 +106,7 @@ def _contents(history: History, report: Report) -> dict[str, Any]:
             for field, values in selection.where.items()
             if _summed_away(selection, field)
         },
-    }
+    } | ({"lift": True} if report.has_lift else {})
 
 
 def _prepare(
@@ -164,8 +164,8 @@ def _selected(transaction: Transaction, table: Found, history: History, report: 
 def _released_periods(transaction: Transaction, history: History, selection: Selection) -> str:
     """Rows of other periods stay, so that a ledger which is empty or out of date cannot empty the table."""
     spans: list[tuple[int, int]] = []
-    for release in sorted(filter(selection.windows.reaches, history.releases), key=lambda each: each.start):
-        start, end = max(release.start, selection.since), min(release.end, selection.until)
+    for opens, closes in sorted(history.spans(selection.windows).values()):
+        start, end = max(opens, selection.since), min(closes, selection.until)
         if spans and start <= spans[-1][1]:
             start, end = spans[-1][0], max(end, spans.pop()[1])
         spans.append((start, end))
