@@ -13,7 +13,10 @@ from stream_attr.ledger.ledger import Ledger
 from stream_attr.release.profile import query_rows
 from stream_attr.reports.guarantee import NOT_PRIVATE
 from stream_attr.reports.places import Out
-from stream_attr.reports.rollup import WINDOWS, roll_up
+from stream_attr.reports.released import Released
+from stream_attr.reports.rollup import WINDOWS
+from stream_attr.reports.selection import Selection
+from stream_attr.reports.table import lift_table, report_table
 from stream_attr.reports.text import as_table, printable
 from stream_attr.runs.billing import Bill
 from stream_attr.runs.options import Options, Outcome
@@ -67,8 +70,8 @@ def _releases(config: Config) -> int | None:
 
 
 def show(config: Config, outcome: Outcome, out: Out | None, *, nightly: bool = False) -> None:
-    if outcome.rows is not None and (rows := query_rows(outcome.rows)).height:
-        _show_rows(rows)
+    if outcome.rows is not None and query_rows(outcome.rows).height:
+        _show_rows(config, outcome.rows)
     say("\nFor the operator only; these counts are exact and not private:")
     for line in (*counts(outcome.summary, nightly), *outcome.rejections, *outcome.summary.notes):
         say(f"  {printable(line)}")
@@ -82,14 +85,18 @@ def show(config: Config, outcome: Outcome, out: Out | None, *, nightly: bool = F
         raise bill.refusal
 
 
-def _show_rows(rows: pl.DataFrame) -> None:
+def _show_rows(config: Config, stored: pl.DataFrame) -> None:
+    # Only the rows and the plan are needed here, and not the terms that the ledger has.
+    released, rows = Released.exact(config, stored), query_rows(stored)
     if rows.height > _MOST_ROWS:
         print(f"The largest figures, each summed over the dates shown (from {rows.height:,} rows):")
-        sums = roll_up(rows, [WINDOWS]).partition_by("query", maintain_order=True)
+        sums = report_table(released, Selection(sum_over=[WINDOWS])).partition_by("query", maintain_order=True)
         rows = pl.concat(
             part.sort("value", descending=True, maintain_order=True).head(_ROWS_PER_QUERY) for part in sums
         )
     print(as_table(rows), end="", flush=True)
+    if (studies := lift_table(released, Selection(), None, set())).height:
+        print(f"\nWhat the ads added:\n{as_table(studies.head(_MOST_ROWS))}", end="", flush=True)
 
 
 def _many(count: int, noun: str) -> str:

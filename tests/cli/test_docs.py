@@ -59,7 +59,7 @@ def test_the_readmes_commands_and_the_python_example(tmp_path, kafka):
         assert [worker.wait(60) for worker in workers] == [0]
     (example,) = blocks("docs/python.md", "python")
     assert (
-        "False 1.0"
+        "False 2.0"
         in subprocess.run(
             [sys.executable, "-c", example], cwd=tmp_path, capture_output=True, text=True, check=True
         ).stdout
