@@ -17,7 +17,7 @@ from scripts.fuzz.checks import mutated, require_equal
 from stream_attr.events.formats.binary.asked import Asked
 from stream_attr.events.formats.binary.avro import avro_layout
 from stream_attr.events.formats.binary.descriptors import descriptors_of
-from stream_attr.events.formats.binary.layout import LaidOut, Layout
+from stream_attr.events.formats.binary.layout import LaidOut, SchemaTables
 from stream_attr.events.formats.binary.protobuf import protobuf_layout
 from stream_attr.events.formats.binary.rewriting import as_json_lines
 
@@ -125,7 +125,7 @@ def _first_wins(members: list[tuple[str, object]]) -> dict[str, object]:
     return dict(reversed(members))
 
 
-def _rewritten(bodies: list[bytes], layout: Layout, *, chained: bool = False) -> list[object]:
+def _rewritten(bodies: list[bytes], layout: SchemaTables, *, chained: bool = False) -> list[object]:
     """The sound records."""
     data, edges = np.frombuffer(b"".join(bodies), np.uint8), np.cumsum([0, *map(len, bodies)])
     places = (edges * 0, np.full(len(bodies), len(data))) if chained else (edges[:-1], edges[1:])

@@ -12,14 +12,14 @@ from stream_attr.config.file_format import FileFormat
 from stream_attr.errors import InputError
 from stream_attr.events.fields import text_of
 from stream_attr.events.formats.delimited import blocks
-from stream_attr.events.formats.delimited.rows import Layout, open_styles
+from stream_attr.events.formats.delimited.rows import RowGrammar, open_styles
 from stream_attr.events.table import Table
 
 _PIECES = [*(bytes([sign]) for sign in b'""\'\\,;\t \r\n\n\0\xff'), b'""', b"\r\n", "é".encode(), b"x" * 31]
 _TEXTS = ["", "", "7", "17", "a", "a b", " a", "é", "x" * 31, "y" * 32, "z" * 70, 'say "a"', "a,b", "a\\b", "a\nb"]
 
 
-def _with_times_as_read(table: Table, layout: Layout) -> Table:
+def _with_times_as_read(table: Table, layout: RowGrammar) -> Table:
     """A reader may hand a time over as a whole number, which loses only what the mapping would drop."""
     for name in map(str, layout.times):
         text = text_of(table.columns[name], table)
@@ -37,7 +37,7 @@ def check(pick: Random) -> Counter[str]:
     export, width = pick.choice(list(delimited_exports(settings))), pick.randint(1, 6)
     header = (*(f"column{number}" for number in range(width)), *[""] * (pick.random() < 0.1))
     read = frozenset(pick.sample(range(width), pick.randint(1, width)))
-    layout = Layout(
+    layout = RowGrammar(
         export.delimiter.encode(),
         open_styles(settings),
         header,
@@ -65,9 +65,9 @@ def check(pick: Random) -> Counter[str]:
 
     with using_compiled_code(False), mock.patch.object(blocks, "_parse_regular", return_value=None):
         plain_size, plain = read_block()
-    with using_compiled_code(True), mock.patch.object(Layout, "read_row", Layout.read_row) as read_row:
+    with using_compiled_code(True), mock.patch.object(RowGrammar, "read_row", RowGrammar.read_row) as read_row:
         careful: list[int] = []
-        Layout.read_row = lambda *given, **named: careful.append(1) or read_row(*given, **named)
+        RowGrammar.read_row = lambda *given, **named: careful.append(1) or read_row(*given, **named)
         size, fast = read_block()
     require_equal(fast, plain, (layout, block, final))
     require_equal(size, plain_size, (layout, block, final))

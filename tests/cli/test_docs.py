@@ -68,7 +68,7 @@ def test_the_readmes_commands_and_the_python_example(tmp_path, kafka):
 
 def test_the_mapping_example_loads():
     example, *others = blocks("docs/events.md", "toml") + blocks("docs/topics.md", "toml")
-    assert len({repr(config_of(**tomllib.loads(each))) for each in others} - {repr(config_of())}) == 3
+    assert len({repr(config_of(**tomllib.loads(each))) for each in others} - {repr(config_of())}) == len(others) > 3
     assert config_of(**tomllib.loads(example)).inputs["impression"].columns["user_id"] == ("ip", "device")
 
 

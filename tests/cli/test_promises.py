@@ -30,7 +30,7 @@ FLAGS = {
     "status": "--json",
     "reports": (
         "--query --since --until --sum-over --all --follow --format --out --where --split-by --ratios --facts --adjust "
-        "--to --table --exact"
+        "--to --table --exact --lift"
     ),
     "audit": "--json --rounds --trials",
     "tune": f"{LOGS} --max-rejected --out --from-reports",

@@ -13,7 +13,7 @@ from scripts.support.install import ROOT
 from stream_attr.config.file_format import FileFormat
 from stream_attr.errors import InputError
 from stream_attr.events.formats.delimited import blocks
-from stream_attr.events.formats.delimited.rows import Layout, open_styles
+from stream_attr.events.formats.delimited.rows import RowGrammar, open_styles
 
 
 def test_the_compiled_readers_stay_in_bounds_and_agree_with_the_plain_ones(monkeypatch):
@@ -29,7 +29,7 @@ def test_the_compiled_readers_stay_in_bounds_and_agree_with_the_plain_ones(monke
 @pytest.mark.parametrize(("row", "escape"), [(b'x\ry,1,"one\ntwo"\n', None), (b'x,1,"one\\\\\ntwo"\n', "\\")])
 def test_both_readers_refuse_a_row_of_several_lines_with_a_doubtful_break(row, escape, compiled):
     styles = open_styles(FileFormat(line_end="lf", escape=escape))
-    layout = Layout(b",", styles, ("a", "b", "c"), frozenset({0, 2}), (0, 2))
+    layout = RowGrammar(b",", styles, ("a", "b", "c"), frozenset({0, 2}), (0, 2))
     block = row + b"u,2,three\n" * 10
     with using_compiled_code(compiled), pytest.raises(InputError, match="lines which look like rows"):
         blocks.frame(layout, block, 1, final=True)

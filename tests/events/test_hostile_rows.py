@@ -21,7 +21,7 @@ from stream_attr.audit.reader import ReaderAttack, audit_reader
 from stream_attr.config.file_format import FileFormat
 from stream_attr.errors import InputError
 from stream_attr.events.formats import columnar
-from stream_attr.events.formats.delimited.rows import Layout
+from stream_attr.events.formats.delimited.rows import RowGrammar
 from stream_attr.events.reader import open_logs, read_logs
 from stream_attr.events.sources import compression
 from tests.helpers import config_of
@@ -143,7 +143,7 @@ def test_small_files_that_are_read_together_give_what_each_gives_alone(tmp_path)
 
 
 def test_audit_fails_when_the_reader_lets_a_quote_swallow_rows(project, monkeypatch):
-    monkeypatch.setattr(Layout, "_choose", lambda self, data, start, end, parses: next(iter(parses), None))
+    monkeypatch.setattr(RowGrammar, "_choose", lambda self, data, start, end, parses: next(iter(parses), None))
     with using_compiled_code(False):
         ran = project.run("audit", "--json", "--rounds", 3, "--trials", 10, status=1)
     assert "one user's text" in ran.err and json.loads(ran.out)["files_tried"] == 60

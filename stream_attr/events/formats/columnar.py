@@ -46,7 +46,7 @@ class _Column(NamedTuple):
     declared: Declarations
 
 
-class Selection:
+class Projection:
     """The columns of a schema that a request needs."""
 
     def __init__(self, schema: Mapping[str, pl.DataType], wanted: Wanted, declared: Declarations = ()) -> None:
@@ -184,7 +184,7 @@ def scan_pieces(scan: pl.LazyFrame, wanted: Wanted, declared: Declarations = ())
             return selection.table(frame, lambda: scan.slice(offset, frame.height))
 
     with noticing_damage():
-        selection = Selection(scan.collect_schema(), wanted, declared)
+        selection = Projection(scan.collect_schema(), wanted, declared)
         count = scan.select(pl.len()).collect().item() if selection.header else 0
     for offset in range(0, count, ROWS_PER_TABLE):
         yield Piece(partial(table, offset), min((offset + ROWS_PER_TABLE) / count, 1), header=selection.header)

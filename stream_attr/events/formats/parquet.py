@@ -68,7 +68,7 @@ def _bundle(files: Sequence[OpenFile]) -> Bundle | None:
     most = columnar.ROWS_PER_TABLE * _MOST_TABLES_IN_A_BUNDLE
     with columnar.noticing_damage():
         scan = pl.scan_parquet(paths, glob=False, hive_partitioning=False, include_file_paths=_FILE)
-        selection = columnar.Selection(
+        selection = columnar.Projection(
             scan.drop(_FILE).collect_schema(), files[0].wanted, _footer(files[0])[0].declared
         )
         frame = scan.select(*selection.columns, _FILE).head(most).collect()

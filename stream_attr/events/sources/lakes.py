@@ -16,14 +16,14 @@ import polars as pl
 
 from stream_attr.errors import InputError, excerpt
 from stream_attr.events.sources.delta import EXPORT, LakeTable, TableFile, delta_table
-from stream_attr.events.sources.source import Source, Store, partition_in_path
+from stream_attr.events.sources.source import FileSystem, Source, partition_in_path
 
 _SINK_BATCH = re.compile(r".*/_spark_metadata/(\d+)(\.compact)?", re.DOTALL)
 _DATABRICKS_JOB = re.compile(r"part-\d+-tid-(\d+)-")
 
 
 class Lakes:
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: FileSystem) -> None:
         self._store = store
         self._roots: dict[str, str | None] = {}
         self._withdrawn: dict[str, tuple[set[str], set[str]]] = {}

@@ -12,7 +12,7 @@ from stream_attr.events.sources.delta import LakeTable, TableFile
 from stream_attr.events.sources.disk import Disk, copy_pipe, is_pipe
 from stream_attr.events.sources.lakes import Lakes
 from stream_attr.events.sources.object_stores import Bucket, is_url
-from stream_attr.events.sources.source import Source, Store, partition_in_path
+from stream_attr.events.sources.source import FileSystem, Source, partition_in_path
 
 _WITH_PART = re.compile(r"(.+\.(?:zip|xlsx|xlsm))#(.+)", re.IGNORECASE)
 
@@ -26,7 +26,7 @@ class Finder:
 
     def __init__(self, scratch: Callable[[], Path], *, replaced: bool = False) -> None:
         self._scratch, self._replaced = scratch, replaced
-        self._stores: dict[str, tuple[Store, Lakes]] = {}
+        self._stores: dict[str, tuple[FileSystem, Lakes]] = {}
         self._tables: dict[str, LakeTable] = {}
 
     def find(self, argument: str | os.PathLike[str]) -> list[Source]:
@@ -72,10 +72,10 @@ class Finder:
                     unseen += [(each, origin) for each in store.find(origin)]
         return sources
 
-    def _store(self, name: str) -> tuple[Store, Lakes]:
+    def _store(self, name: str) -> tuple[FileSystem, Lakes]:
         bucket = "/".join(name.split("/")[:3]) if is_url(name) else ""
         if bucket not in self._stores:
-            store: Store = Bucket(name) if bucket else Disk()
+            store: FileSystem = Bucket(name) if bucket else Disk()
             self._stores[bucket] = store, Lakes(store)
         return self._stores[bucket]
 

@@ -59,7 +59,7 @@ class Source:
         return self.data.open("rb") if isinstance(self.data, Path) else self.data.download()
 
 
-class Store(Protocol):
+class FileSystem(Protocol):
     """The local disk, or one bucket."""
 
     def find(self, name: str) -> list[Source]:

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from stream_attr.core.arrays import Ints
 from stream_attr.events.formats.binary import layout as plan
-from stream_attr.events.formats.binary.layout import Layout
+from stream_attr.events.formats.binary.layout import SchemaTables
 from stream_attr.events.table import MAX_NESTING, MAX_ROW_BYTES
 from stream_attr.events.values.connect_types import LONGEST_DECIMAL_BYTES, MOST_PLACES
 
@@ -233,7 +233,7 @@ def _separate(out: Bytes, end: int, stack: Ints, top: int) -> int:
 
 
 @_helper
-def _write_label(out: Bytes, end: int, layout: Layout, entry: int) -> int:
+def _write_label(out: Bytes, end: int, layout: SchemaTables, entry: int) -> int:
     return _copy(out, end, layout.text, layout.entries[entry, plan.LABEL], layout.entries[entry, plan.ABSENT])
 
 
@@ -284,7 +284,7 @@ def _write_big_decimal(out: Bytes, end: int, data: Bytes, position: int, stop: i
 
 @_helper
 def _avro_record(
-    data: Bytes, position: int, stop: int, layout: Layout, out: Bytes, end: int, slots: Ints, stack: Ints
+    data: Bytes, position: int, stop: int, layout: SchemaTables, out: Bytes, end: int, slots: Ints, stack: Ints
 ) -> int:
     """Leaves the position after the record in `stack[0, _STOP]`."""
     nodes, entries, text, node, _ = layout
@@ -441,7 +441,7 @@ def _last_field(data: Bytes, position: int, stop: int, number: int, wire: int) -
 
 
 @_helper
-def _has_rival(data: Bytes, position: int, stop: int, layout: Layout, rivals: int) -> bool:
+def _has_rival(data: Bytes, position: int, stop: int, layout: SchemaTables, rivals: int) -> bool:
     first, count = layout.nodes[rivals, plan.FIRST], layout.nodes[rivals, plan.COUNT]
     while 0 <= position < stop:
         tag, _, position = _field_at(data, position, stop)
@@ -525,7 +525,7 @@ def _write_well_known(out: Bytes, end: int, data: Bytes, start: int, stop: int, 
 
 
 @_helper
-def _write_symbol(out: Bytes, end: int, layout: Layout, node: int, value: int) -> int:
+def _write_symbol(out: Bytes, end: int, layout: SchemaTables, node: int, value: int) -> int:
     """A value that is newer than the schema stays a number."""
     nodes, entries = layout.nodes, layout.entries
     for entry in range(nodes[node, plan.FIRST], nodes[node, plan.FIRST] + nodes[node, plan.COUNT]):
@@ -535,7 +535,7 @@ def _write_symbol(out: Bytes, end: int, layout: Layout, node: int, value: int) -
 
 
 @_helper
-def _pick_message(data: Bytes, position: int, stop: int, layout: Layout) -> tuple[int, int]:
+def _pick_message(data: Bytes, position: int, stop: int, layout: SchemaTables) -> tuple[int, int]:
     """A record opens with its message's position in the file. An empty list of positions stands for the first."""
     nodes, entries, _, node, _ = layout
     count, position = _varint(data, position, stop)
@@ -568,7 +568,7 @@ def _next_item(data: Bytes, stack: Ints, top: int, number: int, wire: int) -> tu
 
 @_helper
 def _protobuf_record(
-    data: Bytes, position: int, after: int, layout: Layout, out: Bytes, end: int, slots: Ints, stack: Ints
+    data: Bytes, position: int, after: int, layout: SchemaTables, out: Bytes, end: int, slots: Ints, stack: Ints
 ) -> int:
     nodes, entries, text, _, doubts = layout
     node, value = _pick_message(data, position, after, layout)
@@ -655,7 +655,7 @@ def _protobuf_record(
 
 @_compiled
 def rewrite(
-    data: Bytes, starts: Ints, stops: Ints, layout: Layout, out: Bytes, slots: Ints, faults: Ints
+    data: Bytes, starts: Ints, stops: Ints, layout: SchemaTables, out: Bytes, slots: Ints, faults: Ints
 ) -> tuple[int, int]:
     """Writes a line for each sound record while there is room. Returns the records read and the bytes written.
 

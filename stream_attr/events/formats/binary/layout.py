@@ -42,7 +42,7 @@ class Rules(Enum):
     VERSION_0_2 = auto()
 
 
-class Layout(NamedTuple):
+class SchemaTables(NamedTuple):
     nodes: Ints
     entries: Ints
     text: NDArray[np.uint8]
@@ -50,7 +50,7 @@ class Layout(NamedTuple):
     # Whether a Protobuf message that comes in parts, or has two fields of one `oneof`, is left to the library.
     doubts: bool = False
 
-    def equals(self, other: "Layout") -> bool:
+    def equals(self, other: "SchemaTables") -> bool:
         arrays = (self.nodes, other.nodes), (self.entries, other.entries), (self.text, other.text)
         return self.root == other.root and all(np.array_equal(*pair) for pair in arrays)
 
@@ -58,7 +58,7 @@ class Layout(NamedTuple):
 class LaidOut(NamedTuple):
     """A schema, ready to read records with."""
 
-    layout: Layout
+    layout: SchemaTables
     # The names of the types at which columns end that are neither text nor numbers.
     odd_types: Mapping[str, set[str]]
     # Writes a record that the layout doubts in its plain form, or gives None if it is damaged.
@@ -112,5 +112,5 @@ class LayoutBuilder:
 
     def finish(self, root: int) -> LaidOut:
         entries = np.array(self._entries, np.int64).reshape(-1, RIVALS + 1)
-        layout = Layout(np.array(self._nodes, np.int64), entries, np.array(self._text, np.uint8), root)
+        layout = SchemaTables(np.array(self._nodes, np.int64), entries, np.array(self._text, np.uint8), root)
         return LaidOut(layout, self._odd_types)

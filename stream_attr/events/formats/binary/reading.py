@@ -10,7 +10,7 @@ import polars as pl
 from stream_attr.core.arrays import Ints
 from stream_attr.errors import excerpt
 from stream_attr.events.formats.binary.asked import Asked
-from stream_attr.events.formats.binary.layout import LaidOut, Layout, Rules
+from stream_attr.events.formats.binary.layout import LaidOut, Rules, SchemaTables
 from stream_attr.events.formats.json.lines import parse_lines
 from stream_attr.events.table import Rejection, Request, Table
 from stream_attr.events.values.roles import Role, TypedRequest
@@ -23,14 +23,14 @@ class RecordReader:
         self._request = replace(TypedRequest.of(request), packed_decimals=False)
         self._rules = Rules.OLD_NAME if self._request.wants_former else Rules.NEW_NAME
         self._lay_out, self._today = lay_out, lay_out(Asked.by(request), self._rules)
-        self._former: Layout | None = None
+        self._former: SchemaTables | None = None
         self._compared, self._differs = tuple(compared), False
         if self._request.wants_former:
             self._former = lay_out(Asked.by(request, compared), Rules.VERSION_0_2).layout
             self._differs = not self._former.equals(lay_out(Asked.by(request, compared), self._rules).layout)
 
     @cached_property
-    def whole_layout(self) -> Layout:
+    def whole_layout(self) -> SchemaTables:
         """With the fields that were not requested too."""
         rules = Rules.FORMER_IDS if self._request.wants_former else Rules.NEW_NAME
         return self._lay_out(Asked.by(self._request)._replace(whole=True), rules).layout

@@ -9,7 +9,7 @@ from stream_attr.events.formats.binary import kernels
 from stream_attr.events.formats.binary.asked import Asked
 from stream_attr.events.formats.binary.avro import avro_layout
 from stream_attr.events.formats.binary.kernels import SLOT_BYTES, Bytes
-from stream_attr.events.formats.binary.layout import LaidOut, Layout
+from stream_attr.events.formats.binary.layout import LaidOut, SchemaTables
 from stream_attr.events.table import MAX_NESTING, MAX_ROW_BYTES
 
 TOO_LARGE, TOO_DEEP, DOUBTFUL = kernels.TOO_LARGE, kernels.TOO_DEEP, kernels.DOUBTFUL
@@ -21,7 +21,7 @@ FAULTS = {
 _BYTES_PER_ROUND = 4 << 20
 
 
-def as_json_lines(data: Bytes, starts: Ints, stops: Ints, layout: Layout) -> tuple[bytes, Ints]:
+def as_json_lines(data: Bytes, starts: Ints, stops: Ints, layout: SchemaTables) -> tuple[bytes, Ints]:
     """A line for each sound record, and for every record 0, DOUBTFUL or one of FAULTS. See `kernels.rewrite`."""
     faults, blocks, done = np.zeros(len(stops), np.int64), [], 0
     # Memory that is never written to costs nothing.

@@ -17,8 +17,8 @@ from stream_attr.errors import InputError
 from stream_attr.events.formats.byte_search import count_sign, line_edges
 from stream_attr.events.formats.compiled.cells import Spelling
 from stream_attr.events.formats.compiled.demand import worth_compiled_code
-from stream_attr.events.formats.delimited.plan import plan_of
-from stream_attr.events.formats.delimited.rows import Layout, UnfinishedError
+from stream_attr.events.formats.delimited.plan import compile_grammar
+from stream_attr.events.formats.delimited.rows import RowGrammar, UnfinishedError
 from stream_attr.events.table import MAX_ROW_BYTES, Rejection, Table, bad_encoding, check_line_count
 
 SWAP_BREAKS = bytes.maketrans(b"\r\n", b"\n\r")
@@ -32,7 +32,7 @@ class Framed(NamedTuple):
     parse: Callable[[], Table]
 
 
-def frame(layout: Layout, block: bytes, first_line: int, *, final: bool) -> Framed:
+def frame(layout: RowGrammar, block: bytes, first_line: int, *, final: bool) -> Framed:
     """`block` ends with a line feed. `first_line` is for messages."""
     lines = count_sign(block, "\n")
     check_line_count(lines)
@@ -44,7 +44,7 @@ def frame(layout: Layout, block: bytes, first_line: int, *, final: bool) -> Fram
     return Framed(size, lines, partial(_finish, layout, block, size, first_line, parse))
 
 
-def _finish(layout: Layout, block: bytes, size: int, first_line: int, parse: Callable[[], Table]) -> Table:
+def _finish(layout: RowGrammar, block: bytes, size: int, first_line: int, parse: Callable[[], Table]) -> Table:
     for delimiter in layout.other_delimiters:
         _refuse_rows_with(delimiter, layout, block[:size], first_line)
     table = parse()
@@ -53,7 +53,7 @@ def _finish(layout: Layout, block: bytes, size: int, first_line: int, parse: Cal
     return _with_breaks_restored(table) if layout.swaps_breaks else table
 
 
-def _refuse_rows_with(delimiter: bytes, layout: Layout, block: bytes, first_line: int) -> None:
+def _refuse_rows_with(delimiter: bytes, layout: RowGrammar, block: bytes, first_line: int) -> None:
     if delimiter not in block:
         return
     edges = line_edges(block)
@@ -78,11 +78,11 @@ def _with_breaks_restored(table: Table) -> Table:
     )
 
 
-def _parse_bare(layout: Layout, block: bytes, lines: int, first_line: int) -> Table:
+def _parse_bare(layout: RowGrammar, block: bytes, lines: int, first_line: int) -> Table:
     return _parse_regular(layout, block, lines) or _Rows(layout, block, lines, first_line, True).table()
 
 
-def _parse_regular(layout: Layout, block: bytes, lines: int) -> Table | None:
+def _parse_regular(layout: RowGrammar, block: bytes, lines: int) -> Table | None:
     """Polars reads a block in which every line is a row with all its fields."""
     last, delimiter = len(layout.header) - 1, layout.delimiter.decode()
     # Polars takes one carriage return off a line's end, and no other.
@@ -102,7 +102,7 @@ def _parse_regular(layout: Layout, block: bytes, lines: int) -> Table | None:
         found = scan.select(map(str, {last, *layout.extracted})).collect()
     except pl.exceptions.PolarsError:
         return None
-    # No row is short if each has its last field, and then none is long, since the delimiters add up.
+    # If every row has its last field, no row is too short. The block's count of delimiters then shows none is too long.
     if found[str(last)].has_nulls() or found.height != lines:
         return None
 
@@ -122,12 +122,12 @@ def _may_have_long_line(block: bytes) -> bool:
 class _Rows:
     """Frames a block. Compiled code takes the rows that are beyond doubt, and rows.py takes the others."""
 
-    def __init__(self, layout: Layout, block: bytes, lines: int, first_line: int, final: bool) -> None:
+    def __init__(self, layout: RowGrammar, block: bytes, lines: int, first_line: int, final: bool) -> None:
         self._layout, self._block = layout, block
         self._broken: list[Rejection] = []
         # The first line, the start, the end and the values of each row that rows.py took.
         self._careful: list[tuple[int, int, int, dict[int, str]]] = []
-        # Cells hold places in 32 bits.
+        # The compiled loop stores positions in the block as 32-bit numbers.
         room = lines if worth_compiled_code(lines) and len(block) < 2**31 else 0
         self._cells = np.empty((len(layout.extracted), room, 3), np.int32)
         self._places = np.empty((4, room), np.int64)
@@ -153,7 +153,7 @@ class _Rows:
     def _compiled_loop(self, cursor: Ints) -> Callable[[], int]:
         from stream_attr.events.formats.delimited.kernels import find_rows
 
-        plan = plan_of(self._layout)
+        plan = compile_grammar(self._layout)
         spans = np.zeros((len(plan.styles), len(self._cells), 5), np.int64)
         return partial(find_rows, np.frombuffer(self._block, np.uint8), *plan, spans, self._cells, self._places, cursor)
 
@@ -176,7 +176,7 @@ class _Rows:
         return table.rejecting(dict.fromkeys(undecodable, bad_encoding(0, b"")[1:3]))
 
     def _compiled_columns(self) -> tuple[dict[str, pl.Series], bool, set[int]]:
-        """Also whether they are plain, and the rows in which a field that is read is not UTF-8."""
+        """The columns, whether their text needs no cleaning, and the rows with a field that is read and not UTF-8."""
         if not self._count:
             return {}, True, set()
         from stream_attr.events.formats.delimited.kernels import copy_fields

@@ -11,7 +11,7 @@ from stream_attr.core.arrays import Ints
 from stream_attr.errors import InputError
 from stream_attr.events.formats.delimited.blocks import SWAP_BREAKS, frame
 from stream_attr.events.formats.delimited.head import Head, read_head
-from stream_attr.events.formats.delimited.rows import Layout
+from stream_attr.events.formats.delimited.rows import RowGrammar
 from stream_attr.events.formats.format import Bundle, Format, OpenFile, Piece, join_texts
 from stream_attr.events.formats.json.embedded import select_columns
 from stream_attr.events.sources.text import MAX_LINE_BYTES, line_blocks
@@ -52,7 +52,7 @@ def _table(parse: Callable[[], Table], head: Head, request: Request) -> Table:
 
 
 def _glance(
-    originals: Callable[[Ints], list[tuple[int, bytes]]], layout: Layout, name: str, rows: Ints
+    originals: Callable[[Ints], list[tuple[int, bytes]]], layout: RowGrammar, name: str, rows: Ints
 ) -> list[str | None]:
     """Takes the usual quoting for granted, and passes over a row that does not fit it."""
 

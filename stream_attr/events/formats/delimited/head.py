@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from stream_attr.errors import InputError
 from stream_attr.events.formats.delimited.directives import OTHER_DIRECTIVE, W3C_DELIMITERS, listed_fields
-from stream_attr.events.formats.delimited.rows import DECLARED_DELIMITER, Layout, Style, open_styles, split_fields
+from stream_attr.events.formats.delimited.rows import DECLARED_DELIMITER, RowGrammar, Style, open_styles, split_fields
 from stream_attr.events.formats.format import Wanted
 from stream_attr.events.formats.header import MAX_TITLE_ROWS, Location, locate_columns, required_among
 from stream_attr.events.formats.stated_zone import stated_zone
@@ -20,7 +20,7 @@ _OPEN_NAME = rb"(?:\A|[,;\t|]) *+Q(?:[^Q]++|QQ)*+\Z"
 
 
 class Head(NamedTuple):
-    layout: Layout
+    layout: RowGrammar
     columns: tuple[tuple[str, Location], ...]
     # The lines before the first row.
     lines: int
@@ -139,7 +139,7 @@ def _layout(
     other_delimiters: tuple[bytes, ...],
     swaps_breaks: bool,
     doubts_line_end: bool,
-) -> tuple[Layout, tuple[tuple[str, Location], ...]]:
+) -> tuple[RowGrammar, tuple[tuple[str, Location], ...]]:
     columns = locate_columns(names, request)
     read = frozenset(location.position for location in columns.values())
     as_text = {each.position for name, each in columns.items() if name not in request.times or each.path is not None}
@@ -148,5 +148,7 @@ def _layout(
     extracted = tuple(sorted({location.position for location in columns.values()}))
     # Rows that are sent on keep their text.
     times = frozenset() if every_column else read - as_text
-    layout = Layout(delimiter, styles, names, read, extracted, times, other_delimiters, swaps_breaks, doubts_line_end)
+    layout = RowGrammar(
+        delimiter, styles, names, read, extracted, times, other_delimiters, swaps_breaks, doubts_line_end
+    )
     return layout, tuple(columns.items())

@@ -1,17 +1,18 @@
 """Where a row of delimited text ends, and what its fields are. This is the definition; kernels.py only goes faster.
 
 Users can write text into a log, so no row may decide how another is read. A file does not say how it quotes, so we
-hold several *styles* open: doubled quotes, backslashes inside quotes, no quoting, and backslashes without quotes. The
-settings `quote` and `escape` strike styles off the list. Nothing else does, and least of all an earlier row.
+consider several *styles*: doubled quotes, backslashes inside quotes, no quoting, and backslashes without quotes. Only
+the settings `quote` and `escape` rule a style out. An earlier row never does.
 
-Each row is parsed in every open style. It *fits* a style if it has the header's number of fields there; the first
-style also lets a row lack trailing fields that are not read. If the styles that fit disagree about where the row ends
-or where a field that is read lies, the run stops and names the setting. The writer's own style is among those that fit.
-So a row that starts in the right place ends in the right place, and by induction every row does.
+Each row is parsed in every style that is left. The row *fits* a style if it has the header's number of fields in that
+style. The first style also accepts a row that lacks trailing fields which are not read. If two styles that fit disagree
+about where the row ends, or where a field that is read lies, the run stops and names the setting that settles it. The
+style that wrote the file always fits. So a row that starts in the right place also ends in the right place, and by
+induction every row does.
 
-One disagreement would stop most files: a quoted line break in the last column, whose first line is a whole row to a
-reader without quotes. But a writer without quotes makes every line a row. So such a field is one field unless its
-lines look like rows, and then the run stops.
+One disagreement is so common that it would stop most files: a quoted line break in the last column. Without quoting,
+the row's first line is a whole row too. But a program that does not quote writes a row on every line. So we take the
+quoted text for one field, unless its other lines look like rows, in which case the run stops.
 """
 
 import re
@@ -26,7 +27,8 @@ from stream_attr.events.formats.delimited.directives import OTHER_DIRECTIVE, lis
 from stream_attr.events.table import MAX_ROW_BYTES, Rejection, bad_encoding, too_large
 
 DOUBLE, BACKSLASH = "double", "\\"
-# Quoted text that runs over lines and gathers this many fields too many is stray quotes. That keeps parsing linear.
+# A row that runs over lines, and has this many more fields than the header, is put down to stray quotes. Giving up
+# on it there keeps parsing linear.
 MOST_SURPLUS_FIELDS = 100
 # The line with which Excel is told a file's delimiter.
 DECLARED_DELIMITER = re.compile(rb'"?sep=([,;\t|])"?[ \t]*(?:\r*\n|\r|\Z)')
@@ -113,7 +115,7 @@ def unescape(field: Field, style: Style, delimiter: bytes) -> bytes:
 
 
 @dataclass(frozen=True)
-class Layout:
+class RowGrammar:
     """All that decides how rows are read. It follows from the settings and the header alone."""
 
     delimiter: bytes
@@ -124,11 +126,11 @@ class Layout:
     extracted: tuple[int, ...]
     # Positions that hold nothing but a time. A line without a digit there is no event.
     times: frozenset[int] = frozenset()
-    # With no header and no setting, the delimiter is a guess. These are its rivals, which no line may fit.
+    # With no header and no setting, the delimiter is a guess. A line that fits one of these others stops the run.
     other_delimiters: tuple[bytes, ...] = ()
     # Whether lines end with a carriage return. Those and line feeds then change places before parsing.
     swaps_breaks: bool = False
-    # Whether the other line break could be the file's real one.
+    # Whether the file's lines may really end with the other of carriage return and line feed.
     doubts_line_end: bool = False
 
     @cached_property
