@@ -24,7 +24,7 @@ def budget_schedules(config: Config, factory: LogFactory) -> Iterator[tuple[Sche
     if not kinds:
         return
     logs = _logs(factory, min(max(largest_setting(query) for query, _ in kinds) + 1, _MOST_REPEATS))
-    policy, epsilon = factory.config.policy, float(config.total_epsilon)
+    policy = factory.config.policy
     users = [f"{number}{mark}" for number in range(len(logs)) for mark in ("", ADJACENT)]
     publishers = [factory.name("impression", "publisher_id", number) for number in range(_PUBLISHERS)]
 
@@ -38,10 +38,10 @@ def budget_schedules(config: Config, factory: LogFactory) -> Iterator[tuple[Sche
         else:
             own.append(by_user(table, "impression.user_id"))
 
-    def plan(queries: Sequence[Settings], part: float = 1) -> Config:
+    def plan(queries: Sequence[Settings], epsilon: float = 1) -> Config:
         # A study is released when its epoch or the measurement ends.
         end = iso(factory.config.period.windows.edge(WINDOWS))
-        return edited(factory.config, *queries, release={"end": end}, privacy={"epsilon": epsilon * part})
+        return edited(factory.config, *queries, release={"end": end}, privacy={"epsilon": epsilon})
 
     steady = plan([*credit, *own])
     # The plan without them has so little ε that it is taken up at once.

@@ -56,6 +56,8 @@ def short_calendar(config: Config) -> LogFactory:
     milliseconds = max(length // _MILLISECOND, 1)
     release = {"start": iso(period.start), "end": None, "window": f"{milliseconds}ms", "joint": None}
     privacy = {
+        # Only ratios of ε matter here, and the configuration's own may be too near a limit to be raised or lowered.
+        "epsilon": 1,
         "epoch": f"{milliseconds * _EPOCH_WINDOWS}ms" if period.epoch else None,
         "delta": None,
         "bound": policy.bound,
@@ -66,7 +68,7 @@ def short_calendar(config: Config) -> LogFactory:
 def schedules(factory: LogFactory) -> Iterator[Schedule]:
     """Each tries changes that would refill a budget, or loosen the noise, if they were taken up too soon."""
     steady = edited(factory.config, _TOTAL)
-    policy, edge, epsilon = steady.policy, steady.period.windows.edge, float(steady.total_epsilon)
+    policy, edge = steady.policy, steady.period.windows.edge
     if policy.accept_late:
         yield Schedule("late arrivals", {0: steady}, with_ids=True)
         # Without an epoch, it is the end that the one step passes.
@@ -76,8 +78,8 @@ def schedules(factory: LogFactory) -> Iterator[Schedule]:
         0: edited(steady, release={"end": iso(edge(2))}),
         1: edited(factory.config, release={"end": iso(edge(4))}),
         # Only a little, or the higher charge would hide a budget that was refilled.
-        3: edited(factory.config, privacy={"epsilon": epsilon * 1.25}),
-        4: edited(steady, privacy={"epsilon": epsilon / 2}),
+        3: edited(factory.config, privacy={"epsilon": 1.25}),
+        4: edited(steady, privacy={"epsilon": 0.5}),
     }
     yield Schedule("changes to the end, the queries and ε", moves, with_ids=False)
     lookback = duration_text(min(policy.longest_lookback * 2, FOREVER))

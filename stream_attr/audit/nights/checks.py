@@ -81,9 +81,6 @@ def _compare(
         if one.recoveries != other.recoveries:
             return
         if bool(one.stop) != bool(other.stop):
-            # A touched file passes for the export that failed. No user's rows decide that.
-            if check == "touches" and not ours[0].nights[number - 1].exported:
-                return
             later = play(config, _unattended((ours if one.stop else theirs)[0], number)).runs[number:]
             if healed := next((place for place, run in enumerate(later, number + 1) if not run.stop), None):
                 yield Fault(
