@@ -11,7 +11,7 @@ import pytest
 
 from stream_attr.release.basis import basis_rows
 from stream_attr.release.estimates.lift import detectable_lift, estimate_lift
-from stream_attr.release.estimates.markov import fit_paths, removal_shares
+from stream_attr.release.estimates.markov import fit_paths, fit_tables, removal_shares
 from stream_attr.release.totals import merge
 from tests.helpers import config_of
 from tests.release.audience_reference import markov_credit
@@ -163,6 +163,39 @@ def test_a_channels_interval_covers_its_exact_credit(count):
     truth = pl.Series([markov_credit(paths)[each] for each in CHANNELS] * trials)
     covered = fitted.select(pl.lit(truth).is_between("ci_low", "ci_high")).to_numpy().reshape(trials, -1).mean(axis=0)
     assert 0.93 <= covered.mean() <= 0.98 and covered.min() >= 0.88, covered
+
+
+def table_of(weights, order, conversions=10_000, longest=8):
+    """The steps of random paths. In a loop, paths mostly go back and forth between a channel and its neighbour."""
+    pick, size = np.random.default_rng(7), len(weights)
+    paths = pick.choice(size, (conversions, longest), p=np.divide(weights, sum(weights)))
+    if order == "funnel":
+        paths.sort()
+    if order == "loop":
+        for at in range(1, longest):
+            paths[:, at] = np.where(pick.random(conversions) < 0.95, paths[:, at - 1] ^ 1, paths[:, at])
+    paths[np.arange(longest) >= pick.integers(1, longest + 1, (conversions, 1))] = size
+    paths, table = np.pad(paths, ((0, 0), (1, 1)), constant_values=size), np.zeros((size + 1, size + 1))
+    np.add.at(table, (paths[:, :-1], paths[:, 1:]), 1)
+    table[-1, -1] = 0
+    return table
+
+
+@pytest.mark.parametrize("scale", [5, 60, 400])
+@pytest.mark.parametrize("order", ["any", "funnel", "loop"])
+def test_intervals_cover_small_channels_and_are_not_needlessly_wide_for_large_ones(order, scale):
+    """150 trials measure a coverage to within 2 points. With negative steps taken as 0, the least is near 60%."""
+    table = table_of([40, 25, 15, 10, 6, 3, 0.5, 0], order)
+    truth, scales = removal_shares(table) * table[-1].sum(), np.full((150, *table.shape), float(scale))
+    scales[:, -1, -1] = 0
+    counts = table + np.random.default_rng(8).laplace(scale=scales)
+    credit, low, high, _ = fit_tables(counts, scales)
+    covered = ((low <= truth) & (truth <= high)).mean(axis=0)
+    assert covered.min() >= 0.9, covered
+    assert np.median(high - low, axis=0)[0] / 2 < 1.7 * np.quantile(np.abs(credit - truth)[:, 0], 0.95)
+    assert ((low >= 0) & (low <= credit) & (credit < high)).all()
+    assert credit.sum(axis=1) == pytest.approx((counts[:, -1].sum(axis=1) + counts[..., -1].sum(axis=1)) / 2)
+    assert fit_tables(counts[:1], scales[:1])[2, 0] == pytest.approx(high[0])
 
 
 def test_channels_that_lead_only_to_each_other_get_nothing():

@@ -5,6 +5,11 @@ chance to convert that is lost if every path ends on reaching that channel. The 
 to those effects.
 
 A table of steps has a row for each channel and then the start, and a column for each channel and then the conversion.
+
+Noisy steps cannot be fitted as they are, since some are negative. Nor can those be taken as 0: a small channel would
+gain from every cell of its row and column. But every counted path converts, so a removal effect is the share of paths
+that reach the channel, which is its *entries* times its chance of *no return*. The entries are a plain sum of steps, in
+which the noise cancels. Only that chance needs a table without negative cells, and it is near 1 for a small channel.
 """
 
 from collections.abc import Sequence
@@ -19,7 +24,9 @@ from stream_attr.release.calibration import CONFIDENCE, LAPLACE_MARGIN
 
 # The values of PART: start → channel, channel → the channel in the field NEXT, and channel → conversion.
 FIRST, NEXT, LAST = "first", "next", "last"
-_REDRAWS = 200
+_REDRAWS = 400
+# A count stands clear of its noise from this many scales on. One empty cell in 110 gets so far.
+_CLEAR = 4
 _CELLS_AT_ONCE = 1 << 20
 # Only fits that pool several keys can have this many. The work grows with the cube of it.
 _MOST_STATES = 200
@@ -50,17 +57,18 @@ def fit_paths(basis: pl.DataFrame, groups: Sequence[str]) -> pl.DataFrame:
     steps = steps.join(places, on=[*fit, "channel"], nulls_equal=True).join(
         states.select("chain", next="channel", following="state"), on=["chain", "next"], how="left"
     )
-    credit, margin = np.full(states.height, np.nan), np.zeros(states.height)
+    figures = np.full((4, states.height), np.nan)
     for (size,), own in steps.partition_by("size", as_dict=True).items():
         assert isinstance(size, int)
         rows = states.filter(size=size).sort("chain", "state")["row"].to_numpy()
-        credit[rows], margin[rows] = (each.ravel() for each in _fit_with_margins(*_tables(own, size)))
+        figures[:, rows] = fit_tables(*_tables(own, size)).reshape(4, -1)
+    credit, low, high, margin = figures
     fitted = states.select(
         *groups,
         key=pl.concat_str("fit", "channel", pl.lit("}")),
         value=pl.Series(credit).round(9),
-        ci_low=pl.Series(np.maximum(credit - margin, 0)).round(9),
-        ci_high=pl.Series(credit + margin).round(9),
+        ci_low=pl.Series(low).round(9),
+        ci_high=pl.Series(high).round(9),
         noise_scale=pl.Series(margin / LAPLACE_MARGIN).round_sig_figs(10),
     )
     return fitted.filter(pl.col("value").is_not_nan())
@@ -79,21 +87,64 @@ def _tables(steps: pl.DataFrame, size: int) -> tuple[Floats, Floats]:
     return counts, scales
 
 
-def _fit_with_margins(counts: Floats, scales: Floats) -> tuple[Floats, Floats]:
-    """The credit, or NaN, and how far from it the fit stays when the noise is drawn again around the table."""
-    conversions, clamped = _conversions(counts), np.maximum(counts, 0)
-    shares = removal_shares(clamped)
-    found = (conversions > 0) & shares.any(axis=-1)
-    credit, margin = shares * conversions[:, None], np.zeros_like(shares)
+def fit_tables(counts: Floats, scales: Floats) -> Floats:
+    """The credit, the two ends of its interval and its margin, each by table and channel. NaN where there is no fit."""
+    conversions, has_noise = _conversions(counts), scales.any(axis=(1, 2))
+    figures = np.full((4, len(counts), counts.shape[-1] - 1), np.nan)
+    exact = np.flatnonzero((conversions > 0) & ~has_noise)
+    shares = removal_shares(np.maximum(counts[exact], 0))
+    figures[:3, exact] = np.where(shares.any(axis=-1, keepdims=True), shares * conversions[exact, None], np.nan)
+    figures[3, exact] = 0
     # This noise protects nobody. It is seeded so that the same rows always give the same interval.
     draws = np.random.default_rng(0).laplace(size=(_REDRAWS, 1, *counts.shape[1:]))
-    noisy, step = np.flatnonzero(found & scales.any(axis=(1, 2))), max(_CELLS_AT_ONCE // draws.size, 1)
+    noisy, step = np.flatnonzero((conversions > 0) & has_noise), max(_CELLS_AT_ONCE // draws.size, 1)
     for some in (noisy[low : low + step] for low in range(0, len(noisy), step)):
-        noise = draws * scales[some]
-        again = removal_shares(np.maximum(clamped[some] + noise, 0))
-        again *= np.maximum(conversions[some] + _conversions(noise), 0)[..., None]
-        margin[some] = np.quantile(np.abs(again - credit[some]), CONFIDENCE, axis=0)
-    return np.where(found[:, None], credit, np.nan), margin
+        figures[:, some] = _noisy_fit(counts[some], scales[some], draws)
+    return figures
+
+
+def _noisy_fit(counts: Floats, scales: Floats, draws: Floats) -> Floats:
+    centre = _signed_credit(counts, _smoothed(counts, scales))
+    redrawn = counts + draws * scales
+    spread = np.quantile(np.abs(_signed_credit(redrawn, _smoothed(redrawn, scales)) - centre), CONFIDENCE, axis=0)
+    # Smoothing guesses at the steps that the noise hides. How much hangs on the guess shows in a fit without it.
+    doubt = _signed_credit(counts, np.maximum(counts, 0)) - centre
+    margin, credit = np.hypot(spread, doubt), _nearest_division(centre, _conversions(counts))
+    low, high = np.clip(centre - margin, 0, credit), np.maximum(centre, credit) + margin
+    return np.stack([credit, low, high, margin])
+
+
+def _entries(counts: Floats) -> Floats:
+    """Of each channel from elsewhere, and then the conversions. What enters also leaves, so each is counted twice."""
+    counts = _without_repeats(counts)
+    return np.asarray((counts.sum(axis=-1) + counts.sum(axis=-2)) / 2)
+
+
+def _smoothed(counts: Floats, scales: Floats) -> Floats:
+    """The steps that stand clear of the noise, and the other entries spread as if their order did not matter."""
+    clear = _without_repeats(counts * (counts > _CLEAR * scales))
+    entries = _entries(counts)
+    leaving, entering = (np.maximum(entries - clear.sum(axis=axis), 0) for axis in (-1, -2))
+    hidden = _without_repeats((clear == 0) * (scales > 0) * entering[..., None, :])
+    return np.asarray(clear + leaving[..., None] * _divided(hidden, hidden.sum(axis=-1, keepdims=True)))
+
+
+def _signed_credit(counts: Floats, chain: Floats) -> Floats:
+    """By the entries in `counts` and the returns in `chain`. Noise can make it negative, as it can any noisy count."""
+    entries, (_, visits) = _entries(counts), _chances_and_visits(chain)
+    reaching, conversions = (
+        entries[..., :-1] / np.diagonal(visits, axis1=-2, axis2=-1),
+        np.maximum(entries[..., -1:], 0),
+    )
+    # Every path reaches at least one channel.
+    return np.asarray(conversions * _divided(reaching, np.maximum(reaching.sum(axis=-1, keepdims=True), conversions)))
+
+
+def _nearest_division(credit: Floats, conversions: Floats) -> Floats:
+    """Moves all channels by one amount, stopping at 0, so that they add up. Scaling would tax the large ones most."""
+    excess = np.cumsum(-np.sort(-credit), axis=-1) - conversions[:, None]
+    shift = (excess / np.arange(1, credit.shape[-1] + 1)).max(axis=-1, keepdims=True)
+    return np.asarray(np.maximum(credit - shift, 0))
 
 
 def _conversions(counts: Floats) -> Floats:
@@ -103,19 +154,28 @@ def _conversions(counts: Floats) -> Floats:
 
 def removal_shares(counts: Floats) -> Floats:
     """Each channel's share of the removal effects, for any number of tables. All are 0 if no path converts."""
-    size = counts.shape[-1] - 1
-    # A step from a channel to itself changes no chance of ever getting anywhere.
-    counts = counts * (1 - np.eye(size + 1))
-    chances = _divided(counts, counts.sum(axis=-1, keepdims=True))
-    start, between, ending = chances[..., -1:, :-1], chances[..., :-1, :-1], chances[..., :-1, -1:]
-    # Noise can leave channels that lead only to each other. Paths end there, or the visits would be endless.
-    converts = ending > 0
-    while ((wider := converts | (between @ converts > 0)) != converts).any():
-        converts = wider
-    visits = np.linalg.inv(np.eye(size) - between * converts)
+    chances, visits = _chances_and_visits(counts)
+    start, ending = chances[..., -1:, :-1], chances[..., :-1, -1:]
     reached = (start @ visits)[..., 0, :] / np.diagonal(visits, axis1=-2, axis2=-1)
     effects = np.maximum(reached * (visits @ ending)[..., 0], 0)
     return _divided(effects, effects.sum(axis=-1, keepdims=True))
+
+
+def _chances_and_visits(counts: Floats) -> tuple[Floats, Floats]:
+    """The chance of each step, and how often a path from one channel is expected to be at another."""
+    counts = _without_repeats(counts)
+    chances = _divided(counts, counts.sum(axis=-1, keepdims=True))
+    between = chances[..., :-1, :-1]
+    # Noise can leave channels that lead only to each other. Paths end there, or the visits would be endless.
+    converts = chances[..., :-1, -1:] > 0
+    while ((wider := converts | (between @ converts > 0)) != converts).any():
+        converts = wider
+    return chances, np.asarray(np.linalg.inv(np.eye(between.shape[-1]) - between * converts))
+
+
+def _without_repeats(counts: Floats) -> Floats:
+    """A step from a channel to itself changes no chance of ever getting anywhere."""
+    return np.asarray(counts * (1 - np.eye(counts.shape[-1])))
 
 
 def _divided(parts: Floats, whole: Floats) -> Floats:
