@@ -109,7 +109,7 @@ def _noisy_fit(counts: Floats, scales: Floats, draws: Floats) -> Floats:
     spread = np.quantile(np.abs(_signed_credit(redrawn, _smoothed(redrawn, scales)) - centre), CONFIDENCE, axis=0)
     # Smoothing guesses at the steps that the noise hides. How much hangs on the guess shows in a fit without it.
     doubt = _signed_credit(counts, np.maximum(counts, 0)) - centre
-    margin, credit = np.hypot(spread, doubt), _nearest_division(centre, _conversions(counts))
+    margin, credit = spread + np.abs(doubt), _nearest_division(centre, _conversions(counts))
     low, high = np.clip(centre - margin, 0, credit), np.maximum(centre, credit) + margin
     return np.stack([credit, low, high, margin])
 

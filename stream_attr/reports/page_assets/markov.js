@@ -114,7 +114,7 @@ function creditMargins({ counts, scales, centre }, size) {
     const redrawn = counts.map((count, at) => count + scales[at] * laplace());
     signedCredit(redrawn, smoothed(redrawn, scales, size), size).forEach((own, at) => { distances[at][draw] = Math.abs(own - centre[at]); });
   }
-  return signedCredit(counts, counts, size).map((own, at) => Math.hypot(distances[at].sort()[Math.round(0.95 * REDRAWS)], own - centre[at]));
+  return signedCredit(counts, counts, size).map((own, at) => distances[at].sort()[Math.round(0.95 * REDRAWS)] + Math.abs(own - centre[at]));
 }
 
 function fitOf({ steps, size, cells, fits }, listed) {
