@@ -10,11 +10,12 @@ from stream_attr.cli.console import ProgressLine, say
 from stream_attr.config.model import Config
 from stream_attr.errors import InputError, StreamAttrError
 from stream_attr.ledger.ledger import Ledger
+from stream_attr.release.basis import basis_name, basis_rows
 from stream_attr.release.profile import query_rows
 from stream_attr.reports.guarantee import NOT_PRIVATE
 from stream_attr.reports.places import Out
 from stream_attr.reports.released import Released
-from stream_attr.reports.rollup import WINDOWS
+from stream_attr.reports.rollup import WINDOWS, roll_up
 from stream_attr.reports.selection import Selection
 from stream_attr.reports.table import lift_table, report_table
 from stream_attr.reports.text import as_table, printable
@@ -86,16 +87,26 @@ def show(config: Config, outcome: Outcome, out: Out | None, *, nightly: bool = F
 
 
 def _show_rows(config: Config, stored: pl.DataFrame) -> None:
-    # Only the rows and the plan are needed here, and not the terms that the ledger has.
-    released, rows = Released.exact(config, stored), query_rows(stored)
+    # The rows of a study or a fit come from basis rows, and do not add up. Working with those takes their query's plan,
+    # and a nightly run may have released them under an earlier one than the configuration's.
+    rows, name = query_rows(stored), pl.col("query")
+    derived = basis_rows(stored)["query"].unique().to_list()
+    known = [
+        query.name
+        for query in config.queries
+        if query.name in derived and (query.metric.is_study or query.metric.is_fitted)
+    ]
+    released = Released.exact(config, stored.filter(name.is_in([*known, *map(basis_name, known)]))) if known else None
     if rows.height > _MOST_ROWS:
         print(f"The largest figures, each summed over the dates shown (from {rows.height:,} rows):")
-        sums = report_table(released, Selection(sum_over=[WINDOWS])).partition_by("query", maintain_order=True)
+        tables = [roll_up(rows.filter(~name.is_in(derived)), [WINDOWS])]
+        tables += [report_table(released, Selection(sum_over=[WINDOWS]))] if released else []
+        sums = pl.concat(tables, how="diagonal_relaxed").partition_by("query", maintain_order=True) or [rows.clear()]
         rows = pl.concat(
             part.sort("value", descending=True, maintain_order=True).head(_ROWS_PER_QUERY) for part in sums
         )
     print(as_table(rows), end="", flush=True)
-    if (studies := lift_table(released, Selection(), None, set())).height:
+    if released and (studies := lift_table(released, Selection(), None, set())).height:
         print(f"\nWhat the ads added:\n{as_table(studies.head(_MOST_ROWS))}", end="", flush=True)
 
 

@@ -23,7 +23,6 @@ from stream_attr.release.joint.plan import JointPlan
 from stream_attr.release.joint.planner import make_plans
 from stream_attr.release.joint.stored import encode_plans
 from stream_attr.release.measurement import Measurement
-from stream_attr.release.metric import CREDIT_BUDGET
 from stream_attr.release.metrics.credit import CreditMetric
 from stream_attr.release.profile import Profile
 from stream_attr.release.query import Query
@@ -80,8 +79,7 @@ class Design:
     @property
     def credits(self) -> bool:
         """Whether anything that is released draws on the budget of attributed credit."""
-        budgets = (query.metric.budgets(query, self.policy) for query in self.queries)
-        return bool(self.profile_share) or any(CREDIT_BUDGET in each for each in budgets)
+        return bool(self.profile_share) or any(each.metric.draws_on_credit(each, self.policy) for each in self.queries)
 
     def notes(self) -> Iterator[str]:
         """For `check`."""

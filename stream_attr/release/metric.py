@@ -151,6 +151,10 @@ class Metric(ABC):
         A budget is CREDIT_BUDGET or `query.own_budget`. The query's ε is divided among them in proportion.
         """
 
+    def draws_on_credit(self, query: Query, policy: Policy) -> bool:
+        """Unlike `budgets`, this must also answer for a policy without a guarantee, which runs only as exact."""
+        return CREDIT_BUDGET in self.budgets(query, policy)
+
     def grid(self, query: Query) -> int:
         """The steps into which its totals divide a value of 1, beyond the ONE steps of credit."""
         return 1

@@ -10,7 +10,6 @@ import numpy as np
 import polars as pl
 
 from stream_attr.core.calendar import SECOND, Period, Schedule
-from stream_attr.release.metric import CREDIT_BUDGET
 from stream_attr.release.metrics import METRICS, metric_named
 from stream_attr.release.metrics.audience import names_advertiser
 from stream_attr.release.query import locate
@@ -176,7 +175,7 @@ class SettingsHistory:
             limits = repr(
                 (policy.unit, policy.bound, policy.rule, sorted(policy.lookbacks.items()), own.value_min, caps)
             )
-            if CREDIT_BUDGET not in own.metric.budgets(own, policy):
+            if not own.metric.draws_on_credit(own, policy):
                 rule, limits = "", repr((policy.unit, own.own_budget))
             summed = (name for name in own.by if KEYS in self.over or spellings(name, self.over))
             repeats = [locate(name)[1].removesuffix("_id") for name in summed if not spellings(name, self.fixed)]

@@ -201,7 +201,7 @@ def _details(released: Released, stretches: Sequence[Stretch], queries: Collecti
 
 def _budgets(terms: Terms, queries: Collection[str]) -> Iterator[str]:
     """How an epoch's cost is made up, where a query has its own budget. Only the queries that are shown are named."""
-    if terms.config is None:
+    if terms.config is None or terms.exact:
         return
     draws = {budget: drawn for budget, drawn in epsilon_draws(terms.config.design).items() if drawn}
     if len(draws) < 2 or not any(each.own_budget in draws for each in terms.config.queries):

@@ -33,3 +33,12 @@ def test_check_says_what_lift_a_study_could_detect(project):
     assert "at random" in ran.err
     assert "too small" in project.run("check", "--people", 10, "--base-rate", 0.02).out
     assert "--base-rate" in project.run("check", "--people", 10, status=1).err
+
+
+def test_the_terminal_shows_rows_that_an_earlier_plan_released(project):
+    project.configure(query=[STUDY, REACH], attribution=HOLDOUT, privacy={"epoch": "2d"}, release={"window": "1h"})
+    logs = ["--impressions", project.impressions, "--conversions", project.conversions, "--out", project.out]
+    assert "What the ads added" in project.run("advance", *logs, "--until", "2026-01-03").out
+    project.configure(query=[{"name": "count"}])
+    shown = project.run("advance", *logs, "--until", "2026-01-03").out
+    assert "reach" in shown and "study" not in shown

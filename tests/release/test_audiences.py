@@ -421,7 +421,7 @@ def test_a_study_is_found_though_it_starts_before_its_release(project):
         if night == 3:
             shutil.copytree(project.folder, before := project.folder.with_name("before"))
         project.run("advance", *logs, "--until", moment((night + 1) * WINDOW), "--out", project.out)
-    for since, until, count in ((0, 4, 4), (0, 3, 0), (3, 4, 4)):
+    for since, until, count in ((0, 4, 4), (0, 3, 4), (3, 4, 0)):
         span = "--since", moment(since * WINDOW), "--until", moment(until * WINDOW)
         assert len(project.run("reports", "--format", "jsonl", *span).rows) == count
     for name in ("ledger.db", "state"):

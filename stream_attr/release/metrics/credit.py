@@ -85,6 +85,9 @@ class CreditMetric(Metric):
     def budgets(self, query: Query, policy: Policy) -> Mapping[str, int]:
         return {CREDIT_BUDGET: constant(policy) * policy.bound}
 
+    def draws_on_credit(self, query: Query, policy: Policy) -> bool:
+        return True
+
     def tuned_weights(self, credit: Floats) -> Floats:
         """How much of the credit counts, in each group of triples that agree in their cell and in `tuned_by`."""
         return credit

@@ -147,6 +147,9 @@ class DataDriven(Metric):
     def budgets(self, query: Query, policy: Policy) -> Mapping[str, int]:
         return {CREDIT_BUDGET: constant(policy) * policy.bound}
 
+    def draws_on_credit(self, query: Query, policy: Policy) -> bool:
+        return True
+
     def sensitivities(self, query: Query) -> tuple[int, ...]:
         return (self.last_n + 1,)
 
